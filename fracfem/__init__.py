@@ -1,0 +1,1 @@
+"""Time-fractional PDEs for FEniCSx."""

@@ -1,0 +1,1 @@
+"""Meshes, fields, probes, plots and checkpoints."""

@@ -1,0 +1,1 @@
+"""The UFL operators, and the rewriting and splitting of a form."""

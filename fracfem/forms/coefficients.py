@@ -1,0 +1,39 @@
+"""Coefficients that tell the solver when they change, so that it need not watch them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+
+class FixedConstant(fem.Constant):
+    """A constant that keeps its value throughout a run."""
+
+
+class FixedFunction(fem.Function):
+    """A function that keeps its values throughout a run."""
+
+
+class TimedConstant(fem.Constant):
+    """A scalar function of time that Python evaluates."""
+
+    def __init__(self, mesh: Mesh, formula: Callable[[float], float]) -> None:
+        super().__init__(mesh, 0.0)
+        self._formula = formula
+
+    def set_time(self, t: float) -> None:
+        self.value = self._formula(t)
+
+
+class TimedFunction(fem.Function):
+    """A function of position, shape (3, points), and time, interpolated whenever time moves."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, formula: Callable[[np.ndarray, float], np.ndarray]
+    ) -> None:
+        super().__init__(space)
+        self._formula = formula
+
+    def set_time(self, t: float) -> None:
+        self.interpolate(lambda x: self._formula(x, t))

@@ -1,0 +1,1 @@
+"""The past of a solution, direct or compressed, as PETSc vectors."""

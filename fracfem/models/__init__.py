@@ -1,0 +1,1 @@
+"""The weak forms of the built-in equations."""

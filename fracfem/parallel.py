@@ -1,0 +1,31 @@
+"""Keeping ranks in step when only some of them fail."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from fracfem.errors import InputError, RunError
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank the error that any rank meets in the block.
+
+    The block itself must not communicate: a rank that has failed would not take part.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except (InputError, RunError, OSError, MemoryError) as error:
+        failure = error
+    failures = [error for error in comm.allgather(failure) if error is not None]
+    if failures:
+        raise failure or failures[0]
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0, and give every rank its (small) result or its error."""
+    with together(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)

@@ -1,0 +1,1 @@
+"""Constraints, the solve of one step, and the march through time."""
