@@ -1,0 +1,7 @@
+"""The command line, as `python -m fracfem`."""
+
+import sys
+
+from fracfem.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,53 @@
+"""Ctrl-C and a scheduler's signals, held back until a run has written its checkpoint."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
+
+@dataclass
+class Interrupts:
+    received: int = 0
+    held: bool = False
+
+    def listen(self) -> None:
+        """Take the signals, or take them back: PETSc and gmsh install handlers as they start."""
+        if self.held:
+            for number in SIGNALS:
+                signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: object) -> None:
+        # A second Ctrl-C is from someone who does not want to wait.
+        if number == self.received == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.received = number
+
+
+_interrupts = Interrupts()  # a process has one handler for each signal
+
+
+@contextmanager
+def holding_signals(*, deliver: bool = True) -> Iterator[Interrupts]:
+    """Note signals in place of acting on them. The outermost block decides what follows.
+
+    With `deliver`, a signal takes its usual effect after the block, so that Ctrl-C ends a whole
+    parameter sweep, and not only the run in hand.
+    """
+    if _interrupts.held or threading.current_thread() is not threading.main_thread():
+        yield _interrupts
+        return
+    previous = {number: signal.getsignal(number) for number in SIGNALS}
+    _interrupts.held = True
+    _interrupts.listen()
+    try:
+        yield _interrupts
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        received, _interrupts.received, _interrupts.held = _interrupts.received, 0, False
+    if received and deliver:
+        signal.raise_signal(received)

@@ -1,0 +1,82 @@
+"""How far a run has come and how long it has left: a bar on a terminal, plain lines in a log."""
+
+import math
+import sys
+from bisect import bisect_right
+from time import perf_counter
+from typing import NamedTuple
+
+BAR_WIDTH = 24
+
+
+class Sample(NamedTuple):
+    step: int
+    t: float
+    clock: float
+
+
+class Progress:
+    """`steps` is None when they are chosen as the run goes."""
+
+    def __init__(self, end: float, steps: int | None, *, shown: bool) -> None:
+        self._end, self._steps, self._shown = end, steps, shown
+        self._terminal = sys.stdout.isatty()
+        self._samples: list[Sample] = []
+        self._started = self._printed_at = perf_counter()
+        self._printed_share = 0.0
+
+    def update(self, step: int, t: float) -> None:
+        if not self._shown or step == 0:
+            return
+        now = Sample(step, t, perf_counter())
+        if len(self._samples) > 1000:
+            self._samples = self._samples[::2]
+        self._samples.append(now)
+        # The latest half of the run predicts the rest best: the first steps pay for the set-up.
+        middle = bisect_right(self._samples, step // 2, key=lambda sample: sample.step)
+        earlier = self._samples[max(middle - 1, 0)]
+        total = self._steps or expected_steps(earlier, now, self._end)
+        share, left = step / total, "estimating the time left"
+        if earlier.step < step:
+            pace = (now.clock - earlier.clock) / (step - earlier.step)
+            left = f"about {duration(pace * (total - step))} left"
+        silence = now.clock - self._printed_at
+        if self._terminal or silence > 60 or (silence > 1 and share >= self._printed_share + 0.1):
+            self._printed_at, self._printed_share = now.clock, share
+            self._print(step, t, share, left)
+
+    def close(self, step: int, t: float) -> None:
+        if self._shown:
+            share = step / self._steps if self._steps else t / self._end
+            self._print(step, t, share, f"took {duration(perf_counter() - self._started)}")
+            if self._terminal:
+                print()
+
+    def _print(self, step: int, t: float, share: float, remark: str) -> None:
+        count = f"{step}/{self._steps}" if self._steps else step
+        line = f"{math.floor(100 * share):3d}%  step {count}  t = {t:.4g}  {remark}"
+        if self._terminal:
+            bar = "#" * int(BAR_WIDTH * share)
+            print(f"\r[{bar:-<{BAR_WIDTH}}] {line}\x1b[K", end="", flush=True)
+        else:
+            print(line, flush=True)
+
+
+def expected_steps(earlier: Sample, now: Sample, end: float) -> float:
+    """Adaptive steps are close to graded ones, so their count grows as a power of the time."""
+    if not earlier.t < now.t:
+        return now.step * end / now.t
+    power = math.log(now.step / earlier.step) / math.log(now.t / earlier.t)
+    return now.step * (end / now.t) ** min(power, 1.0)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 10:
+        return f"{seconds:.1f} s"
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    if seconds < 172800:
+        return f"{seconds / 3600:.1f} h"
+    return f"{seconds / 86400:.3g} days"

@@ -1,0 +1,35 @@
+"""`fracfem new`: a case file to start from."""
+
+import os
+import shlex
+from pathlib import Path
+
+from fracfem.errors import InputError, suggest
+
+EXAMPLES = Path(__file__).parent.parent / "cases" / "examples"
+
+
+def examples() -> list[tuple[str, str]]:
+    """Each example's name, and the line that it opens with."""
+    return [
+        (path.stem, path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# "))
+        for path in sorted(EXAMPLES.glob("*.toml"))
+    ]
+
+
+def write_example(example: str | None, file: str | None) -> None:
+    if file is None and example and (example.lower().endswith(".toml") or os.sep in example):
+        example, file = None, example
+    name = (example or "subdiffusion").lower().replace("_", "-")
+    names = dict(examples())
+    if name not in names:
+        raise InputError(f"There is no example '{example}'. {suggest(name, names)}")
+    path = Path(file or "case.toml")
+    if os.path.lexists(path):
+        raise InputError(f"{path} already exists. Give another name: fracfem new {name} other.toml")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes((EXAMPLES / f"{name}.toml").read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from error
+    print(f"Wrote {path}. Run it with: fracfem run {shlex.quote(str(path))}")
