@@ -1,0 +1,108 @@
+"""Fields over time for ParaView: a `.pvd` index, and a folder with a set of files per frame."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+from dolfinx.fem import FunctionSpace
+
+from fracfem.errors import InputError, RunError
+from fracfem.files.vtu import Piece
+from fracfem.parallel import together
+
+FRAME_FILE = re.compile(r"(\d{6,})(_\d+)?\.p?vtu")
+
+
+class FieldWriter:
+    """Writes `NAME.pvd` and `NAME_frames/`. Every call is collective.
+
+    The index is replaced only when a frame is whole, so it is valid whenever the job is killed.
+    Each frame has its own copy of the mesh, so a resumed run may have any number of ranks: pass
+    the earlier writer's `frames` as `kept`, and any others in the folder are dropped.
+    """
+
+    names: tuple[str, ...] = ("u.pvd", "u_frames")
+
+    def __init__(
+        self,
+        directory: str | os.PathLike,
+        V: FunctionSpace,
+        *,
+        name: str = "u",
+        kept: Sequence[dict[str, Any]] = (),
+    ) -> None:
+        if not re.fullmatch(r"\w[\w .-]*", name):
+            raise InputError(f"A field's name takes letters, digits and ' ._-', not {name!r}.")
+        self.names = (f"{name}.pvd", f"{name}_frames")
+        self._index, self._folder = (Path(directory, entry) for entry in self.names)
+        self._comm = V.mesh.comm
+        self._piece = Piece(V, name)
+        filled = self._comm.allgather(self._piece.cells > 0)
+        self._writers = [rank for rank, has_cells in enumerate(filled) if has_cells]
+        self._frames = [dict(frame) for frame in kept]
+        with self._writing():
+            if self._comm.rank == 0:
+                self._drop_others()
+
+    @property
+    def frames(self) -> list[dict[str, Any]]:
+        """The time `t` and the `file` of each frame so far."""
+        return [dict(frame) for frame in self._frames]
+
+    def write(self, array: np.ndarray, t: float) -> None:
+        """Add a frame from a local array of V, whose ghosts are current."""
+        stem, rank = f"{len(self._frames):06d}", self._comm.rank
+        shared = len(self._writers) > 1
+        pieces = {r: f"{stem}_{r}.vtu" if shared else f"{stem}.vtu" for r in self._writers}
+        with self._writing():
+            if rank in pieces:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._piece.write(self._folder / pieces[rank], array, t)
+        frame = {"t": float(t), "file": f"{stem}.pvtu" if shared else f"{stem}.vtu"}
+        with self._writing():
+            if rank == 0:
+                if shared:
+                    summary = self._piece.summary(list(pieces.values()))
+                    (self._folder / f"{stem}.pvtu").write_text(summary, "utf-8")
+                self._write_index([*self._frames, frame])
+        self._frames.append(frame)
+
+    def _drop_others(self) -> None:
+        if self._frames:
+            self._write_index(self._frames)
+        else:
+            self._index.unlink(missing_ok=True)
+        for file in self._folder.glob("*"):
+            match = FRAME_FILE.fullmatch(file.name)
+            if match and int(match[1]) >= len(self._frames):
+                file.unlink()
+
+    def _write_index(self, frames: list[dict[str, Any]]) -> None:
+        folder = quoteattr(self._folder.name)[1:-1]
+        entries = (
+            f'<DataSet timestep="{f["t"]!r}" file="{folder}/{f["file"]}"/>\n' for f in frames
+        )
+        self._folder.mkdir(parents=True, exist_ok=True)
+        partial = self._folder / "index.partial"
+        partial.write_text(
+            '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+            f"{''.join(entries)}</Collection>\n</VTKFile>\n",
+            "utf-8",
+        )
+        partial.replace(self._index)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with together(self._comm):
+                yield
+        except OSError as error:
+            raise RunError(
+                f"A field could not be written to '{self._folder}': {error.strerror}. "
+                "Free some space, save fewer `frames`, or choose another folder."
+            ) from None
