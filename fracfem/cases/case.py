@@ -1,0 +1,178 @@
+"""A case as plain values. Fields are named as the keys of the case file.
+
+Defaults are filled in, and a key that does not apply to the case is None.
+"""
+
+import json
+import re
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from fracfem.cases.expressions.tree import Expression
+
+type Tensor = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
+type ByRegion[T] = T | dict[str, T]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mesh:
+    shape: str | None = None
+    lower: tuple[float, ...] | None = None  # these three have one entry per axis
+    upper: tuple[float, ...] | None = None
+    cells: tuple[int, ...] | None = None
+    cell: str | None = None
+    file: Path | None = None
+    size: float | None = None
+    refine: int = 0
+    periodic: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Distribution:
+    """`alpha_distribution`, whose keys `from` and `to` are `lower` and `upper` here."""
+
+    lower: float
+    upper: float
+    density: Expression
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equation:
+    kind: str
+    alpha: float | tuple[float, ...] | ByRegion[Expression] | None
+    weights: tuple[float, ...] | None
+    alpha_distribution: Distribution | None
+    tempering: float | None
+    beta: float | None
+    diffusion: ByRegion[Tensor]
+    advection: tuple[Expression, ...] | None
+    source: ByRegion[Expression]
+    initial: ByRegion[Expression]
+    initial_rate: ByRegion[Expression] | None
+    exact: Expression | None
+    bounds: tuple[float, float] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boundary:
+    on: tuple[str | int, ...]
+    type: str
+    value: Expression
+    coefficient: Expression | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Space:
+    method: str
+    degree: int
+    projection: str
+    reaction: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Time:
+    end: float
+    steps: int | None
+    tolerance: float | None
+    scheme: str
+    theta: float | None
+    grading: float | None  # None leaves it to the scheme and the order
+    corrections: str | tuple[float, ...] | None
+    start_substeps: int | None
+    nonlinearity: str
+    history: str
+    history_tolerance: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    tolerance: float
+    petsc: dict[str, str | int | float | bool]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    directory: Path  # absolute if the case gave it; the default is under the working directory
+    probes: tuple[tuple[float, ...], ...]
+    times: tuple[float, ...] | None
+    frames: int | None
+    plots: bool
+    checkpoint_seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    name: str
+    path: Path
+    parameters: dict[str, float]
+    mesh: Mesh
+    equation: Equation
+    boundaries: tuple[Boundary, ...]
+    space: Space
+    time: Time
+    solver: Solver
+    output: Output
+
+    def to_toml(self) -> str:
+        """The case as it is run, which runs again from any folder."""
+        blocks = []
+        for name, table in self._tables():
+            if name == "output" and not self.output.directory.is_absolute():
+                del table["directory"]
+            lines = [f"{_key(key)} = {_toml(value)}" for key, value in table.items()]
+            header = "[[boundary]]" if name.startswith("boundary") else f"[{name}]"
+            blocks += ["\n".join([header, *lines, ""])] if lines else []
+        return "\n".join(blocks)
+
+    def identity(self) -> dict[str, str]:
+        """All that decides the answer, by dotted key.
+
+        The mesh file's place is left out, since folders move. A checkpoint knows its own mesh.
+        """
+        return {
+            f"{name}.{key}": _toml(value, compact=True)
+            for name, table in self._tables()
+            for key, value in table.items()
+            if name not in ("solver", "output") and (name, key) != ("mesh", "file")
+        }
+
+    def _tables(self) -> list[tuple[str, dict[str, Any]]]:
+        tables = {
+            "mesh": self.mesh,
+            "equation": self.equation,
+            **{f"boundary.{i}": boundary for i, boundary in enumerate(self.boundaries, 1)},
+            "space": self.space,
+            "time": self.time,
+            "solver": self.solver,
+            "output": self.output,
+        }
+        return [("parameters", self.parameters), *((k, _entries(v)) for k, v in tables.items())]
+
+
+def _entries(table: Any) -> dict[str, Any]:
+    renamed = {"lower": "from", "upper": "to"} if isinstance(table, Distribution) else {}
+    values = {renamed.get(f.name, f.name): getattr(table, f.name) for f in fields(table)}
+    return {key: value for key, value in values.items() if value not in (None, (), {})}
+
+
+def _toml(value: Any, compact: bool = False) -> str:
+    match value:
+        case Expression(text=str(text)):
+            return _toml("".join(text.split()) if compact else text)
+        case Expression():
+            return _toml(float(value.text) if compact else value.text)
+        case bool():
+            return str(value).lower()
+        case str() | Path():
+            return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
+        case tuple() | list():
+            return f"[{', '.join(_toml(item, compact) for item in value)}]"
+        case dict():
+            entries = (f"{_key(key)} = {_toml(item, compact)}" for key, item in value.items())
+            return f"{{ {', '.join(sorted(entries) if compact else entries)} }}"
+    return _toml(_entries(value), compact) if is_dataclass(value) else str(value)
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)

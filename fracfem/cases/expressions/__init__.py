@@ -1,0 +1,1 @@
+"""The expressions of a case file: parsed, evaluated by NumPy, and translated to UFL."""

@@ -1,0 +1,106 @@
+"""What each operation of an expression means, in NumPy."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Inside this radius the power series converges fast, and the closed forms of the library cancel.
+SERIES_RADIUS = 0.5
+SERIES_TERMS = 64
+
+
+def mittag_leffler(alpha: ArrayLike, beta: ArrayLike, z: ArrayLike) -> np.ndarray:
+    """E_{α,β}(z) = Σ zᵏ / Γ(αk + β) for real arguments, which broadcast. NaN unless α > 0."""
+    if np.ndim(alpha) == np.ndim(beta) == 0:
+        values, where = np.unique(np.asarray(z, dtype=float), return_inverse=True)
+        return _one_order(np.asarray(alpha).item(), np.asarray(beta).item(), values)[where]
+    alphas, betas, points = np.broadcast_arrays(alpha, beta, z)
+    orders = (alphas + 1j * betas).ravel()
+    ranking = np.argsort(orders)
+    result = np.empty(orders.size)
+    arguments = points.ravel().astype(float)
+    for group in np.split(ranking, np.flatnonzero(np.diff(orders[ranking])) + 1):
+        if group.size:
+            order = orders[group[0]]
+            result[group] = _one_order(order.real, order.imag, arguments[group])
+    return result.reshape(points.shape)
+
+
+def _one_order(alpha: float, beta: float, z: np.ndarray) -> np.ndarray:
+    import pymittagleffler
+    from scipy.special import rgamma
+
+    result = np.full(z.shape, np.nan)
+    if not (0 < alpha < math.inf and math.isfinite(beta)):
+        return result
+    # Beyond α = 2 the terms fall so fast that the series serves until they start to cancel.
+    radius = SERIES_RADIUS if alpha <= 2 else 10.0 ** min(alpha, 300)
+    near, far = np.abs(z) <= radius, np.isfinite(z) & (np.abs(z) > radius)
+    if near.any():
+        series = rgamma(alpha * np.arange(SERIES_TERMS) + beta)
+        result[near] = np.polyval(series[::-1], z[near])
+    if far.any() and alpha < 300:
+        # E_α(z) is the mean of E_{α/m} over the m-th roots of z.
+        count = math.ceil(alpha / 2)
+        turns = np.exp(2j * np.pi * np.arange(count) / count)
+        roots = np.outer(turns, z[far].astype(complex) ** (1 / count) if count > 1 else z[far])
+        values = pymittagleffler.mittag_leffler(roots.ravel(), alpha / count, beta)
+        result[far] = np.reshape(values, roots.shape).real.mean(axis=0)
+    return result
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def call(*arguments: ArrayLike) -> np.ndarray:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*arguments)
+
+    return call
+
+
+def _comparison(compare: np.ufunc) -> Callable[..., Any]:
+    """Worth 1 or 0, but an undefined operand stays undefined, so that the checks find it."""
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
+    "min": lambda *values: reduce(np.minimum, values),
+    "max": lambda *values: reduce(np.maximum, values),
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "erf": _special("erf"),
+    "gamma": _special("gamma"),
+    "bessel_j": _special("jv"),
+    "mittag_leffler": mittag_leffler,
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    **{symbol: _comparison(compare) for symbol, compare in COMPARISONS.items()},
+    **FUNCTIONS,
+}

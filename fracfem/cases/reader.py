@@ -1,0 +1,62 @@
+"""Reading a case file. Nothing here needs a mesh, so mistakes are found at once."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from fracfem.cases.case import Case
+from fracfem.cases.reading.equation import read_boundary, read_equation
+from fracfem.cases.reading.running import read_output, read_solver, read_time
+from fracfem.cases.reading.scope import Scope, describe
+from fracfem.cases.reading.space import read_mesh, read_space
+from fracfem.cases.reading.table import KEYS, Table, keywords
+from fracfem.cases.reading.text import load, override
+from fracfem.errors import InputError
+
+
+def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
+    """The case in a TOML file, with settings such as "time.steps=256" applied on top."""
+    written = load(Path(path))
+    for setting in overrides:
+        override(written, setting)
+    path = Path(path).absolute()
+    name = path.stem.strip(". ") or "case"
+    document = keywords(written, "", ["parameters", *KEYS])
+
+    parameters = document.get("parameters", {})
+    if not isinstance(parameters, dict):
+        raise InputError(f"`parameters` must be a table of keys, not {describe(parameters)}.")
+    alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
+    scope = Scope(parameters, alpha)
+    tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key != "boundary"}
+    conditions = document.get("boundary", [])
+    boundaries = [
+        Table(f"boundary.{number}", condition, scope)
+        for number, condition in enumerate(
+            conditions if isinstance(conditions, list) else [conditions], 1
+        )
+    ]
+
+    equation = read_equation(tables["equation"])
+    space = read_space(tables["space"], equation.kind)
+    mesh = read_mesh(tables["mesh"], path.parent, space.method)
+    if equation.kind == "space-fractional":
+        if mesh.periodic:
+            tables["mesh"].refuse("periodic", "the space-fractional equation has zero ends")
+        if mesh.shape not in (None, "interval"):
+            raise InputError(
+                f"The space-fractional equation needs an interval, not a {mesh.shape}."
+            )
+    time = read_time(tables["time"], equation.kind)
+    return Case(
+        name=name,
+        path=path,
+        parameters=scope.parameters,
+        mesh=mesh,
+        equation=equation,
+        boundaries=tuple(read_boundary(table, equation.kind) for table in boundaries),
+        space=space,
+        time=time,
+        solver=read_solver(tables["solver"]),
+        output=read_output(tables["output"], path.parent, name, mesh, time.end),
+    )

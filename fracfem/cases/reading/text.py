@@ -1,0 +1,124 @@
+"""A case file as editors really save it, and the `--set` options on top of it."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from fracfem.cases.expressions.parser import DECIMAL_COMMA
+from fracfem.errors import InputError
+
+MAX_BYTES = 4_000_000
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+PATH = re.compile(r'(?im)^([ \t]*(?:\w+\.)?(?:file|directory)[ \t]*=[ \t]*")([^"\n]*)"')
+BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
+TRUTH = re.compile(r"(?im)(=[ \t]*)(true|false)(?=[ \t]*(?:[#,}]|$))")
+# What a line that TOML refuses may look like outside its strings, and the cure.
+SLIPS = (
+    (r"[“”‘’„]", "Those are typographic quotes: write plain ones, \" or '."),
+    (r"[\u00a0\u200b\u202f\ufeff]", "The line holds an invisible character: type it again."),
+    (r"=\s*[-+]?\d+,\d", DECIMAL_COMMA),
+    (r"(?<![\w.])\.\d|\d\.(?!\d)", "TOML needs a digit on both sides of a point: 0.5, 1.0."),
+    (r"^\s*(//|;|%)", "A comment starts with #."),
+    (r"^[^=]*:", "Write key = value."),
+    (r"=.*([^\W\deE]|[*/^(−])", 'Words and expressions go in quotes: source = "2*x".'),
+)
+
+
+def load(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"There is no case file '{path}'. `fracfem new` writes one.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"The case file '{path}' cannot be read: {error}.") from None
+    if len(data) > MAX_BYTES or data.startswith(b"$MeshFormat"):
+        raise InputError(
+            f"'{path}' is not a case file, which is TOML text of at most {MAX_BYTES:,} bytes. "
+            "A mesh is named inside the case, as `file` under [mesh]."
+        )
+    text = re.sub(r"\r+\n?", "\n", _decode(data, path)).rstrip("\x1a")
+    # In a Windows path, \n and \t start the names of folders.
+    text = PATH.sub(lambda match: f'{match[1]}{BACKSLASH.sub("/", match[2])}"', text)
+    text = TRUTH.sub(lambda match: match[1] + match[2].lower(), text)
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"'{path}' is not valid TOML: {error}.{_slip(text, error)}") from None
+    except RecursionError:
+        raise InputError(f"'{path}' nests its lists or tables too deeply.") from None
+
+
+def override(document: dict[str, Any], setting: str) -> None:
+    """Apply one `table.key=value`. An empty value removes the key."""
+    dotted, equals, text = (part.strip() for part in setting.partition("="))
+    keys = [key.strip().strip("\"'") for key in re.sub(r"\[(\d+)\]", r".\1", dotted).split(".")]
+    if not equals or not all(keys):
+        raise InputError(f"--set takes table.key=value, such as time.steps=256, not '{setting}'.")
+    # The user's own names are told apart by their letter case, and keywords are not.
+    keywords = 1 if keys[0].lower() == "parameters" else 3 if keys[0].lower() == "boundary" else 2
+    table: Any = document
+    for level, word in enumerate(keys):
+        if isinstance(table, list) and level == 1:
+            if word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(table):
+                if level < len(keys) - 1:
+                    table = table[int(word) - 1]
+                else:
+                    table[int(word) - 1 : int(word)] = [_value(text)] if text else []
+                continue
+            if word.isdecimal() or len(table) != 1:
+                raise InputError(
+                    f"--set {dotted}: the case has {len(table)} [[{keys[0]}]] tables. "
+                    f"Name one by its number, counted from 1, as in {keys[0]}.1.value."
+                )
+            table = table[0]
+        if not isinstance(table, dict):
+            raise InputError(f"--set {dotted}: `{'.'.join(keys[:level])}` is not a table.")
+        if level < keywords:
+            word = next((key for key in table if key.lower() == word.lower()), word)
+        if level < len(keys) - 1:
+            table = table.setdefault(word, {})
+        elif text:
+            table[word] = _value(text)
+        elif table.pop(word, None) is None:
+            raise InputError(f"--set {dotted}= removes a key, but the case has no `{dotted}`.")
+
+
+def _value(text: str) -> Any:
+    try:
+        document = tomllib.loads(TRUTH.sub(lambda match: match[0].lower(), f"value = {text}"))
+    except (ValueError, RecursionError):
+        return text
+    return document["value"] if len(document) == 1 else text
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encodings = [encoding for mark, encoding in MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8-sig"]:
+        try:
+            return data.decode(encoding).lstrip("\ufeff")
+        except UnicodeDecodeError:
+            if encodings or b"\0" in data:
+                raise InputError(f"'{path}' is not a text file. Save it as UTF-8.") from None
+    # Code pages differ only in accents. A name or path that is misread matches nothing, and says so.
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def _slip(text: str, error: ValueError) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    line = line[:200]
+    bare = re.sub(r"\"[^\"]*\"|'[^']*'|#.*|\b(true|false|inf|nan)\b", "", line)
+    hint = next((f" {cure}" for pattern, cure in SLIPS if re.search(pattern, bare)), "")
+    if re.search("overwrite|twice", str(error)):
+        hint = " A key or table stands twice. Several boundaries are each headed [[boundary]]."
+    return f"{hint}\n    {''.join(c if c.isprintable() else ' ' for c in line)}"
