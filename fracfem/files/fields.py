@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -16,6 +16,7 @@ from fracfem.files.vtu import Piece
 from fracfem.parallel import together
 
 FRAME_FILE = re.compile(r"(\d{6,})(_\d+)?\.p?vtu")
+PARTIAL = "index.partial"
 
 
 class FieldWriter:
@@ -81,6 +82,9 @@ class FieldWriter:
             match = FRAME_FILE.fullmatch(file.name)
             if match and int(match[1]) >= len(self._frames):
                 file.unlink()
+        (self._folder / PARTIAL).unlink(missing_ok=True)
+        with suppress(OSError):  # it stays unless it is empty
+            self._folder.rmdir()
 
     def _write_index(self, frames: list[dict[str, Any]]) -> None:
         folder = quoteattr(self._folder.name)[1:-1]
@@ -88,7 +92,7 @@ class FieldWriter:
             f'<DataSet timestep="{f["t"]!r}" file="{folder}/{f["file"]}"/>\n' for f in frames
         )
         self._folder.mkdir(parents=True, exist_ok=True)
-        partial = self._folder / "index.partial"
+        partial = self._folder / PARTIAL
         partial.write_text(
             '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
             f"{''.join(entries)}</Collection>\n</VTKFile>\n",

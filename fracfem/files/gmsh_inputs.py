@@ -13,10 +13,11 @@ from pathlib import Path
 from fracfem.errors import InputError
 
 REFUSED = (
-    "System SystemCall NonBlockingSystemCall OnelabRun SendToServer Solver Plugin ExternalProcess "
-    "CommandLine CreateDir Sleep StringToName S2N MergeWithBoundingBox WatchFilePattern "
-    "LogFileName ErrorFileName TmpFileName OptionsFileName SessionFileName"
-).split()
+    *("System", "SystemCall", "NonBlockingSystemCall", "OnelabRun", "SendToServer", "Solver"),
+    *("Plugin", "ExternalProcess", "CommandLine", "CreateDir", "Sleep", "StringToName", "S2N"),
+    *("MergeWithBoundingBox", "WatchFilePattern", "LogFileName", "ErrorFileName", "TmpFileName"),
+    *("OptionsFileName", "SessionFileName"),
+)
 SKIPPED = ("Save", "Print", "Printf")
 READERS = ("Include", "Merge", "ShapeFromFile")
 COMMANDS = re.compile("|".join([*REFUSED, *SKIPPED, *READERS, "Exit"]))

@@ -33,7 +33,7 @@ def require_nodal(V: FunctionSpace) -> None:
     if element.is_mixed or V.component() or V.element.basix_element.value_size != 1:
         raise InputError(
             "Probes, fields and plots take a scalar or vector Lagrange space. Use "
-            "`u.sub(i).collapse()` for a part of a mixed function, or interpolate into such a space."
+            "`u.sub(i).collapse()` for a part of a mixed function, or interpolate into one."
         )
     if V.element.needs_dof_transformations:
         raise InputError(
