@@ -28,10 +28,10 @@ PANELS = 6
 def plot_field(path: str | os.PathLike, V: FunctionSpace, array: np.ndarray, *, title: str) -> None:
     """A graph in 1D, a picture in 2D or of a surface, and the three middle slices of a solid."""
     panels = []
-    for view in views(V.mesh, 360 if V.mesh.topology.dim == 3 else 600):
+    for view in views(V.mesh, 348 if V.mesh.topology.dim == 3 else 552):
         raster = Raster(V, view)
         panels.append((view, raster.image(array), raster.light, view.caption))
-    _draw(path, V.mesh, panels, title, separately=False)
+    _draw(path, V.mesh, panels, title, over_time=False)
 
 
 class Snapshots:
@@ -39,7 +39,7 @@ class Snapshots:
 
     def __init__(self, V: FunctionSpace) -> None:
         self._mesh = V.mesh
-        self._raster = Raster(V, views(V.mesh, 320)[0])
+        self._raster = Raster(V, views(V.mesh, 312)[0])
         self._images: list[tuple[float, np.ndarray]] = []  # on rank 0
 
     def add(self, array: np.ndarray, t: float) -> None:
@@ -55,9 +55,7 @@ class Snapshots:
         chosen = _thinned(self._images, PANELS)
         captions = _captions([t for t, _ in chosen])
         panels = [(view, image, light, c) for (_, image), c in zip(chosen, captions, strict=True)]
-        _draw(
-            path, self._mesh, panels, view.caption and f"Slice at {view.caption}", separately=True
-        )
+        _draw(path, self._mesh, panels, view.caption and f"Slice at {view.caption}", over_time=True)
 
     def save(self, path: str | os.PathLike) -> None:
         """Keep the pictures for a resumed run."""
@@ -158,17 +156,18 @@ def plot_study(
 
 
 def _draw(
-    path: str | os.PathLike, mesh: Mesh, panels: list["Panel"], title: str, *, separately: bool
+    path: str | os.PathLike, mesh: Mesh, panels: list["Panel"], title: str, *, over_time: bool
 ) -> None:
     box = bounding_box(mesh)
     with together(mesh.comm):
         if mesh.comm.rank == 0 and panels:
-            from fracfem.files import figures
+            from fracfem.files import figures, pictures
 
             if panels[0][0].shape[0] == 1:
                 figures.draw_profiles(path, panels, title)
             else:
-                figures.draw_pictures(path, panels, title, box, separately=separately)
+                draw = pictures.draw_history if over_time else pictures.draw_views
+                draw(path, panels, title, box)
 
 
 def _thinned(images: list[tuple[float, np.ndarray]], most: int) -> list[tuple[float, np.ndarray]]:

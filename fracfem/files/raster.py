@@ -102,7 +102,7 @@ def _halvings(mesh: Mesh) -> int:
         return 0
     dim = mesh.topology.dim
     across = mesh.topology.index_map(dim).size_global ** (1 / dim)
-    return int(np.clip(np.log2((40 if dim == 3 else 160) / across), 0, 2 if dim == 3 else 4))
+    return int(np.clip(np.log2((24 if dim == 3 else 160) / across), 0, 2 if dim == 3 else 4))
 
 
 def _slice(tetrahedra: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
