@@ -4,11 +4,12 @@ Nothing here communicates. Rank 0 does the work, through `parallel.on_root`.
 """
 
 import errno
+import fcntl
 import json
 import math
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,38 @@ SUMMARY = "summary.json"
 SUMMARY_ROOM = 16384
 
 
-@dataclass(frozen=True)
+@dataclass
 class Folder:
     path: Path
+    _lock: int | None = None
+
+    def lock(self) -> None:
+        """Keep a second run out, if the folder exists. The lock dies with the process."""
+        if self._lock is None and self.path.is_dir():
+            try:
+                self._lock = os.open(self.path, os.O_RDONLY)
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"Another run is writing in {self.path}. Wait for it, or choose another "
+                    "folder with --output."
+                ) from None
+            except OSError:
+                pass  # many cluster file systems have no locks
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
 
     def owned(self) -> set[str]:
         try:
             return set((self.path / LEDGER).read_text(errors="replace").splitlines())
         except OSError:
             return set()
+
+    def present(self) -> set[str]:
+        return {name for name in self.owned() if name and os.path.lexists(self.path / name)}
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse a folder that cannot be written, or where someone else's file is in the way."""
@@ -52,11 +76,14 @@ class Folder:
     def remove(self, names: Iterable[str]) -> None:
         """Delete, in this order, those of the files that fracfem wrote."""
         owned = self.owned()
-        removed = [name for name in names if name in owned]
-        for name in removed:
-            (self.path / name).unlink(missing_ok=True)
-        if removed:
-            self._keep_ledger(owned - set(removed))
+        for name in names:
+            if name in owned:
+                (self.path / name).unlink(missing_ok=True)
+
+    def release_unused(self) -> None:
+        """Give up the names that have no file, so that a user may safely take them."""
+        with suppress(OSError):
+            self._keep_ledger(self.present())
 
     def write(self, name: str, text: str) -> None:
         draft = self._draft(name)
@@ -89,16 +116,17 @@ class Folder:
 
 
 @contextmanager
-def writing(folder: Folder) -> Iterator[None]:
+def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
     """Turn a failed write into a RunError that gives the cure."""
     try:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cure = "Free some disk space" if full else "Check that the folder can be written"
+        when, then = ("", "try again") if t is None else (f" at t = {t:.6g}", "go on with --resume")
         raise RunError(
-            f"Results could not be written in {folder.path}: {error.strerror or error}. "
-            f"{cure}, then go on with --resume."
+            f"Results could not be written in {folder.path}{when}: {error.strerror or error}. "
+            f"{cure}, then {then}."
         ) from error
 
 

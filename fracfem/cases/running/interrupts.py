@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from time import monotonic
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
@@ -12,6 +13,7 @@ SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 @dataclass
 class Interrupts:
     received: int = 0
+    since: float = 0.0
     held: bool = False
 
     def listen(self) -> None:
@@ -19,12 +21,14 @@ class Interrupts:
         if self.held:
             for number in SIGNALS:
                 signal.signal(number, self._note)
+                signal.siginterrupt(number, False)  # C libraries do not all retry a cut-off write
 
     def _note(self, number: int, frame: object) -> None:
-        # A second Ctrl-C is from someone who does not want to wait.
-        if number == self.received == signal.SIGINT:
+        # A second Ctrl-C is from someone who does not want to wait, unless it comes at once:
+        # then it is the same one, from both the terminal and a launcher that passes it on.
+        if number == self.received == signal.SIGINT and monotonic() > self.since + 0.5:
             raise KeyboardInterrupt
-        self.received = number
+        self.received, self.since = number, monotonic()
 
 
 _interrupts = Interrupts()  # a process has one handler for each signal

@@ -1,0 +1,67 @@
+"""series.csv, which a resumed run cuts back to its checkpoint. Only rank 0 holds one."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.errors import InputError
+
+CHUNK = 2**20
+
+
+class Mark(NamedTuple):
+    """How much of the file has been written, and the checksum of that much."""
+
+    size: int = 0
+    checksum: int = 0
+
+
+class Series:
+    def __init__(self, path: Path, probes: int, mark: Mark) -> None:
+        self.columns = ["t", "integral", "min", "max", *(f"probe_{k + 1}" for k in range(probes))]
+        self.mark, self._path = mark, path
+        self._file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        os.ftruncate(self._file, mark.size)
+
+    def append(self, rows: np.ndarray) -> None:
+        """Add whole rows. Where the disk fills, those that fit are kept."""
+        header = "" if self.mark.size else ",".join(self.columns) + "\n"
+        line = ",".join(["%r"] * len(self.columns)) + "\n"
+        text = (header + (line * len(rows)) % tuple(rows.ravel().tolist())).encode()
+        done = 0
+        try:
+            while done < len(text):
+                done += os.pwrite(self._file, text[done:], self.mark.size + done)
+        except OSError:
+            os.ftruncate(self._file, self.mark.size + text.rfind(b"\n", 0, done) + 1)
+            raise
+        self.mark = Mark(self.mark.size + done, zlib.crc32(text, self.mark.checksum))
+
+    def secure(self) -> Mark:
+        """Put the rows on the disk itself, before a checkpoint that counts on them."""
+        os.fsync(self._file)
+        return self.mark
+
+    def read(self) -> dict[str, np.ndarray]:
+        table = np.loadtxt(self._path, delimiter=",", skiprows=1, ndmin=2)
+        return dict(zip(self.columns, table.T, strict=True))
+
+    def close(self) -> None:
+        os.close(self._file)
+
+
+def check_series(path: Path, mark: Mark) -> None:
+    """Refuse to go on from a file that no longer begins with the rows of the checkpoint."""
+    checksum = 0
+    if path.is_file():
+        with path.open("rb") as file:
+            for start in range(0, mark.size, CHUNK):
+                checksum = zlib.crc32(file.read(min(CHUNK, mark.size - start)), checksum)
+    if checksum != mark.checksum:
+        raise InputError(
+            f"{path} was changed or removed after the checkpoint was written, so the run cannot "
+            "add to it. Put it back, or start afresh with --overwrite in place of --resume."
+        )

@@ -1,0 +1,75 @@
+"""Ending a command that has failed: one message, no traceback, and no rank left waiting."""
+
+import importlib.util
+import os
+import sys
+import time
+import traceback
+from typing import Any
+
+from fracfem.errors import InputError, RunError
+
+PATIENCE = 5.0  # seconds that a rank which has failed waits for the others to fail too
+INTERRUPTED = 130
+
+
+def world() -> Any:
+    """All ranks, on a communicator that no unfinished solve is using. None if MPI is missing."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI.COMM_WORLD.Dup()
+
+
+def require_dolfinx() -> None:
+    if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py", "dolfinx")):
+        raise InputError(
+            f"DOLFINx with petsc4py is not installed for {sys.executable}. On Linux x86-64, "
+            "install fracfem with its extra: pip install '.[binary]'. Elsewhere: "
+            "conda install -c conda-forge fenics-dolfinx=0.11 petsc4py."
+        )
+
+
+def report(error: BaseException, comm: Any, *, interrupted: bool = False) -> int:
+    """Print the error once, and give the exit status. Abort if other ranks did not meet it."""
+    status, message = _describe(error, interrupted)
+    shared = comm is None or _all_arrive(comm)
+    if not shared or comm is None or comm.rank == 0:
+        if os.environ.get("FRACFEM_TRACEBACK"):
+            traceback.print_exception(error)
+        where = "" if shared else f" on rank {comm.rank}"
+        print(f"error{where}: {message}", file=sys.stderr, flush=True)
+    if not shared:
+        time.sleep(0.2)  # mpiexec drops the output that it has not yet passed on
+        comm.Abort(status)
+    return status
+
+
+def _describe(error: BaseException, interrupted: bool) -> tuple[int, str]:
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, RunError):
+        return 1, str(error)
+    # Ctrl-C also reaches the C compiler, whose failure is then no fault of its own.
+    if interrupted or isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED, "Interrupted."
+    if isinstance(error, MemoryError):
+        return 1, "Memory ran out. Use a coarser mesh, or more nodes."
+    if isinstance(error, OSError | ImportError):
+        return 1, str(error)
+    return 1, (
+        f"{type(error).__name__}: {error}\n"
+        "fracfem did not expect this. Set FRACFEM_TRACEBACK=1 to see where it arose."
+    )
+
+
+def _all_arrive(comm: Any) -> bool:
+    # Higher ranks wait longer, so that the lowest of those that failed is the one to speak.
+    deadline = time.monotonic() + PATIENCE + 0.5 * comm.rank.bit_length()
+    arrival = comm.Ibarrier()
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True

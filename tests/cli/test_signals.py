@@ -1,0 +1,61 @@
+"""Real signals to real processes."""
+
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+from runs import ROD, assert_same_results, read_summary, write_case
+from support import launcher
+
+from fracfem.cases.run import run_case
+
+# Far too many steps to finish, with fields early on.
+LONG = ROD.replace("steps = 20", "steps = 5000000\ngrading = 1") + "times = [0, 1e-5, 1e-4, 1e-3]"
+
+
+def interrupt(folder, number, *options, ranks, wait_for):
+    words = [*launcher(ranks), "-m", "fracfem", "run", "case.toml", "--output", "out", *options]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(words, cwd=folder, text=True, start_new_session=True, **pipes) as job:
+        try:
+            deadline = time.monotonic() + 120
+            while not (folder / "out" / wait_for).exists():
+                assert job.poll() is None, job.stderr.read()
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
+            time.sleep(0.05)
+            os.killpg(job.pid, number)  # to the whole group, as a terminal does
+            _, errors = job.communicate(timeout=120)
+        finally:
+            job.kill()
+    return job.returncode, errors
+
+
+def assert_resumes(folder):
+    case = folder / "case.toml"
+    steps = run_case(case, output=folder / "out", resume=True, stop_after=600)["steps"]
+    run_case(case, output=folder / "whole", stop_after=steps)
+    assert_same_results(folder / "out", folder / "whole", tolerance=1e-6)
+    return steps - 600
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGUSR1, 2), (signal.SIGINT, 2)],
+)
+def test_a_signal_ends_a_run_with_a_checkpoint(tmp_path, number, ranks):
+    write_case(tmp_path, LONG)
+    assert interrupt(tmp_path, number, ranks=ranks, wait_for="series.csv") == (0, "")
+    summary = read_summary(tmp_path / "out")
+    assert (summary["status"], summary["ranks"]) == ("stopped", ranks)
+    assert assert_resumes(tmp_path) == summary["steps"]
+
+
+def test_a_killed_run_resumes_from_its_last_checkpoint(tmp_path):
+    write_case(tmp_path, LONG)
+    often = ("--set", "output.checkpoint_seconds=0.005")
+    status, _ = interrupt(tmp_path, signal.SIGKILL, *often, ranks=1, wait_for="checkpoint.bin")
+    assert status == -signal.SIGKILL
+    assert assert_resumes(tmp_path) > 0
