@@ -96,7 +96,6 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
-    "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
     "^": np.power,

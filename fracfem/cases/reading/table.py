@@ -62,7 +62,7 @@ class Table:
         return InputError(f"`{self.name}.{key}` {message}")
 
     def refuse(self, keys: str, reason: str) -> None:
-        """Refuse those of these space-separated keys that are given, since they would do nothing."""
+        """Refuse any of these space-separated keys, since they would do nothing."""
         for key in keys.split():
             if key in self:
                 raise self.error(key, f"does not apply: {reason}. Remove it.")

@@ -109,7 +109,7 @@ def _decode(data: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             if encodings or b"\0" in data:
                 raise InputError(f"'{path}' is not a text file. Save it as UTF-8.") from None
-    # Code pages differ only in accents. A name or path that is misread matches nothing, and says so.
+    # Code pages differ only in accents. A misread name or path matches nothing, and says so.
     return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 

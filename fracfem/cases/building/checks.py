@@ -1,0 +1,139 @@
+"""Data that cannot be run, found by sampling them before the run starts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.fem import FunctionSpace
+
+from fracfem.cases.building.points import chunks, describe, positions, spread, thinned
+from fracfem.cases.building.regions import Field, Piece, values
+from fracfem.cases.expressions.tree import SPACE
+from fracfem.errors import InputError
+from fracfem.parallel import together
+
+# Every cell is looked at at a few times, and a few cells at every time.
+FEW_TIMES = 5
+FEW_CELLS = 32
+ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class Sample:
+    piece: Piece
+    cells: np.ndarray
+    x: np.ndarray  # (3, cell, place)
+    times: np.ndarray
+    u: np.ndarray  # (cell, place)
+
+    def of(self, piece: Piece | None = None) -> np.ndarray:
+        """The values of this piece or another: (time, cell, place, entry)."""
+        entries = (piece or self.piece).entries
+        return np.stack([e.at(self.x, self.times[:, None, None], self.u) for e in entries], axis=-1)
+
+    def place(self, index: np.ndarray) -> str:
+        """Such as " at x = 0.5, t = 1", with only what the value depends on."""
+        names, (when, cell, place) = self.piece.names, index[:3]
+        parts = [
+            (names & {*SPACE, "u"}, describe(self.piece.region.mesh, self.x[:, cell, place])),
+            ("t" in names, f"t = {self.times[when]:.6g}"),
+            ("u" in names, f"where the initial u = {self.u[cell, place]:.6g}"),
+        ]
+        return " at " * bool(names) + ", ".join(text for shown, text in parts if shown)
+
+
+class Checker:
+    """Every call is collective. Data that depend on u are tried on the initial data."""
+
+    def __init__(self, V: FunctionSpace, times: np.ndarray, initial: Field) -> None:
+        self._mesh, self._times, self._initial = V.mesh, times, initial
+        self.inside = spread(V.mesh)
+        self.nodes = np.vstack([V.element.interpolation_points, self.inside])
+
+    def samples(
+        self, field: Field, places: np.ndarray, names: frozenset[str] = frozenset()
+    ) -> Iterator[Sample]:
+        """`names` are further variables to sample. Only the call is collective, not the loop."""
+        plans = []
+        for piece in field:
+            cells, times, varied = piece.region.cells, self._times, piece.names | names
+            if not varied & {*SPACE, "u"}:
+                cells = cells[:1]
+            if "t" not in varied:
+                plans.append((piece, cells, times[:1]))
+                continue
+            few = np.unique(np.searchsorted(times, np.linspace(0, times[-1], FEW_TIMES)))
+            plans += [
+                (piece, cells, times[few]),
+                (piece, thinned(self._mesh, cells, FEW_CELLS), times),
+            ]
+        return (
+            self._sample(piece, cells[chunk], places, times, "u" in piece.names | names)
+            for piece, cells, times in plans
+            for chunk in chunks(len(cells), len(places) * len(times))
+        )
+
+    def finite(self, field: Field, *, nodal: bool = False) -> None:
+        samples = self.samples(field, self.nodes if nodal else self.inside)
+        with together(self._mesh.comm):
+            for sample in samples:
+                _finite(sample)
+
+    def diffusion(self, field: Field) -> float:
+        """Refuse a negative diffusion, and return its least positive value, or 1 if it has none."""
+        samples, least = self.samples(field, self.inside), np.inf
+        with together(self._mesh.comm):
+            for sample in samples:
+                entries = _finite(sample)
+                lowest, size = entries[..., 0], np.abs(entries).max(axis=-1)
+                if (dim := round(entries.shape[-1] ** 0.5)) > 1:
+                    matrices = entries.reshape(*lowest.shape, dim, dim)
+                    lowest = np.linalg.eigvalsh(matrices + matrices.swapaxes(-1, -2))[..., 0] / 2
+                if (lowest < -ROUND_OFF * size.max()).any():
+                    index = np.array(np.unravel_index(lowest.argmin(), lowest.shape))
+                    what = "has the negative eigenvalue" if dim > 1 else "is negative: it is"
+                    raise InputError(
+                        f"`{sample.piece.key}` {what} {lowest.min():.6g}{sample.place(index)}. "
+                        "Diffusion that runs backwards has no stable solution: make it at least 0."
+                    )
+                least = lowest[lowest > 1e-6 * size.max()].min(initial=least)
+        least = self._mesh.comm.allreduce(least, op=MPI.MIN)
+        return least if np.isfinite(least) else 1.0
+
+    def orders(self, piece: Piece) -> tuple[float, float]:
+        """The least and greatest α, which must lie in (0, 1]."""
+        samples, extremes = self.samples([piece], self.nodes), np.full(2, -np.inf)
+        with together(self._mesh.comm):
+            for sample in samples:
+                alpha = sample.of()
+                if not ((alpha > 0) & (alpha <= 1 + ROUND_OFF)).all():
+                    excess = np.where(alpha > 0, alpha - 1 - ROUND_OFF, 1 - alpha)
+                    index = np.array(np.unravel_index(excess.argmax(), alpha.shape))
+                    raise InputError(
+                        f"`{piece.key}` is {alpha[*index]:.6g}{sample.place(index)}, but an order "
+                        "that varies in space must stay in the range 0 < alpha ≤ 1."
+                    )
+                extremes = np.maximum(extremes, [-alpha.min(), alpha.max()])
+        self._mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        return min(float(-extremes[0]), 1.0), min(float(extremes[1]), 1.0)
+
+    def _sample(
+        self, piece: Piece, cells: np.ndarray, places: np.ndarray, times: np.ndarray, with_u: bool
+    ) -> Sample:
+        x = positions(self._mesh, cells, places)
+        u = values(self._initial, cells, x) if with_u else np.zeros(x.shape[1:])
+        # Initial data may be singular at a node, and their own check comes with their projection.
+        typical = u[np.isfinite(u)][:1].sum()
+        return Sample(piece, cells, x, times, np.where(np.isfinite(u), u, typical))
+
+
+def _finite(sample: Sample) -> np.ndarray:
+    entries = sample.of()
+    for index in np.argwhere(~np.isfinite(entries))[:1]:
+        raise InputError(
+            f"`{sample.piece.key}` is not finite{sample.place(index)}: it is {entries[*index]}. "
+            "Mend it, or guard it with where(test, value, 0)."
+        )
+    return entries

@@ -1,0 +1,113 @@
+"""Putting initial data into the finite element space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+
+from fracfem.cases.building.coefficients import Coefficients
+from fracfem.cases.building.load import load_vector
+from fracfem.cases.building.points import chunks, corners, describe, nodes_of, volumes
+from fracfem.cases.building.regions import Field, Piece, at_time
+from fracfem.cases.expressions.tree import ONE
+from fracfem.errors import InputError
+from fracfem.files.domain import bounding_box
+from fracfem.models.methods import Galerkin
+from fracfem.models.projections import project_fractional_ritz, project_l2, project_ritz
+from fracfem.parallel import together
+
+
+def interpolate(u: fem.Function, field: Field) -> None:
+    """A node between regions takes their mean by volume, which keeps the lumped mass."""
+    V = u.function_space
+    mesh, x = V.mesh, nodes_of(V)
+    if len(field) == 1:
+        with together(mesh.comm):
+            u.x.array[:] = _finite(field[0], x)
+        u.x.scatter_forward()
+        return
+    shares = fem.Function(V)
+    u.x.array[:] = 0
+    with together(mesh.comm):
+        for piece in field:
+            for chunk in chunks(len(piece.region.cells), V.dofmap.list.shape[1]):
+                cells = piece.region.cells[chunk]
+                nodes, sizes = V.dofmap.list[cells], volumes(mesh, cells, corners(mesh, 1)[:1])
+                np.add.at(u.x.array, nodes, sizes * _finite(piece, x[:, nodes]))
+                np.add.at(shares.x.array, nodes, sizes)
+    for function in (u, shares):
+        function.x.scatter_reverse(la.InsertMode.add)
+        function.x.scatter_forward()
+    u.x.array[:] /= shares.x.array
+
+
+def l2(
+    u: fem.Function,
+    field: Field,
+    method: Galerkin,
+    bcs: Sequence[Any],
+    t: fem.Constant,
+    held: Sequence[float],
+) -> None:
+    """`held` are the extremes of the Dirichlet values."""
+    constant = field[0].tree.value
+    if len(field) == 1 and not field[0].names and all(value == constant for value in held):
+        interpolate(u, field)
+    else:
+        project_l2(u, method, load_vector(method.V, field), bcs, t)
+
+
+def ritz(
+    u: fem.Function,
+    field: Field,
+    method: Galerkin,
+    bcs: Sequence[Any],
+    t: fem.Constant,
+    *,
+    diffusion: Field,
+    least: float,
+    closed: bool,
+) -> None:
+    """The data's gradient is that of a much finer interpolant, which has one even at a jump.
+
+    `least` is the least positive value of the diffusion.
+    """
+    mesh = method.mesh
+    degree = method.degree + (2 if mesh.topology.dim == 3 else 3)
+    data = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
+    interpolate(data, field)
+    load = load_vector(method.V, field)
+    project_l2(u, method, load, bcs, t)
+    lower, upper = bounding_box(mesh)
+    term = Coefficients(method, data, t, 0.0).matrix(at_time(diffusion, 0.0))
+    project_ritz(u, method, data, term, least / np.sum((upper - lower) ** 2), bcs, t)
+    if closed:
+        # The mean is the mode that the solves determine least well.
+        masses = load_vector(method.V, [Piece(p.key, p.region, (ONE,)) for p in field])
+        sums = np.array([load.sum() - masses @ u.x.array, masses.sum()])
+        mesh.comm.Allreduce(MPI.IN_PLACE, sums)
+        u.x.array[:] += sums[0] / sums[1]
+
+
+def fractional_ritz(u: fem.Function, field: Field, beta: float) -> None:
+    mesh = u.function_space.mesh
+    if len(field) > 1:
+        raise InputError(f"`{field[0].key}` cannot go by region under 'ritz' here. Use 'l2'.")
+    height = mesh.geometry.x[0, 1:, None]
+    project_fractional_ritz(
+        u, lambda x: _finite(field[0], np.vstack([x, height * np.ones_like(x)])), beta
+    )
+
+
+def _finite(piece: Piece, x: np.ndarray) -> np.ndarray:
+    values = piece.tree.at(x)
+    for index in np.argwhere(~np.isfinite(values))[:1]:
+        raise InputError(
+            f"`{piece.key}` is not finite at {describe(piece.region.mesh, x[:, *index])}: it is "
+            f"{values[*index]}. Guard it with where(test, value, 0), or, for a mild singularity "
+            "at a node, set space.projection = 'l2'."
+        )
+    return values

@@ -1,0 +1,110 @@
+"""The methods in space. They share their weak forms, and differ only in how they integrate.
+
+Kopteva, "Error analysis for time-fractional semilinear parabolic equations using upper and lower
+solutions": finite differences (§6), lumped mass (§7.1) and Galerkin (§7.2).
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx.fem import FunctionSpace
+from ufl.core.expr import Expr
+
+from fracfem.models.terms import Flux, Term
+
+VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+class Galerkin:
+    """Every integral is exact, as far as its coefficient is a polynomial of the stated degree."""
+
+    nodal = False
+
+    def __init__(self, V: FunctionSpace, *, affine: bool = False) -> None:
+        """`affine` promises that quadrilaterals and hexahedra have parallel sides."""
+        self.V, self.mesh, self.degree = V, V.mesh, V.ufl_element().degree
+        simplex = V.mesh.ufl_cell().is_simplex
+        dim, geometry = V.mesh.topology.dim, V.mesh.geometry.cmaps[0].degree
+        self._jacobian = 0 if affine else dim * (geometry - 1) if simplex else dim * geometry - 1
+        # On a tensor cell a derivative lowers the degree along its own axis only.
+        self.gradient_degree = self.degree - 1 if simplex else self.degree
+
+    def dx(self, degree: int) -> ufl.Measure:
+        """For an integrand of this degree."""
+        return ufl.Measure("dx", self.mesh, metadata=self._rule(degree))
+
+    def mass(self, f: Term, v: Expr) -> ufl.Form:
+        """∫ f v"""
+        return f.value * v * self.dx(f.degree + self.degree)
+
+    def transport(self, f: Term, v: Expr) -> ufl.Form:
+        """∫ f v, for f = b·∇u"""
+        return Galerkin.mass(self, f, v)
+
+    def flux(self, q: Term, v: Expr) -> ufl.Form:
+        """∫ q·∇v"""
+        return ufl.dot(q.value, ufl.grad(v)) * self.dx(q.degree + self.gradient_degree)
+
+    def outflow(self, fluxes: Sequence[Flux], w: Expr, v: Expr) -> ufl.Form:
+        """∫ (coefficient·w − value) v over the Neumann and Robin faces"""
+        form = 0
+        for face in fluxes:
+            if face.coefficient is not None:
+                ds = self._ds(face, face.coefficient.degree + 2 * self.degree)
+                form += face.coefficient.value * w * v * ds
+            if face.value is not None:
+                form -= face.value.value * v * self._ds(face, face.value.degree + self.degree)
+        return form
+
+    def _ds(self, face: Flux, degree: int) -> ufl.Measure:
+        # The faces of an interval are points, which take no vertex rule and need none.
+        rule = VERTEX_RULE if self.nodal and self.mesh.topology.dim > 1 else self._rule(degree)
+        return ufl.Measure("ds", self.mesh, face.number, rule, face.tags)
+
+    def _rule(self, degree: int) -> dict[str, Any]:
+        return {"quadrature_degree": max(degree + self._jacobian, 1)}
+
+
+class Lumped(Galerkin):
+    """Linear elements, with the terms that hold no derivative in space taken at the vertices."""
+
+    nodal = True
+
+    def mass(self, f: Term, v: Expr) -> ufl.Form:
+        return f.value * v * ufl.Measure("dx", self.mesh, metadata=VERTEX_RULE)
+
+
+class FiniteDifference(Lumped):
+    """Central differences on a tensor grid, as multilinear elements under the right rules."""
+
+    def transport(self, f: Term, v: Expr) -> ufl.Form:
+        return self.mass(f, v)
+
+    def flux(self, q: Term, v: Expr) -> ufl.Form:
+        """Each part of the flux is taken at the midpoints of the edges along its own axis."""
+        return sum(
+            q.value[axis] * v.dx(axis) * self._edges(side) for side, axis in enumerate(self._axes())
+        )
+
+    def _edges(self, side: int) -> ufl.Measure:
+        places = [[0.5] if k == side else [0.0, 1.0] for k in range(self.mesh.topology.dim)]
+        points = np.array(list(product(*places)))
+        rule = {
+            "quadrature_rule": "custom",
+            "quadrature_points": points,
+            "quadrature_weights": np.full(len(points), 1 / len(points)),
+        }
+        return ufl.Measure("dx", self.mesh, metadata=rule)
+
+    def _axes(self) -> list[int]:
+        """The axis of the grid along which each axis of the reference cell runs."""
+        geometry, dim = self.mesh.geometry, self.mesh.topology.dim
+        corners = geometry.x[geometry.dofmaps[0][:1]]
+        sides = np.abs(corners[:, 2 ** np.arange(dim)] - corners[:, :1]).sum(axis=0)
+        self.mesh.comm.Allreduce(MPI.IN_PLACE, sides)
+        return sides.argmax(axis=1).tolist()
