@@ -17,7 +17,7 @@ from fracfem.cases.reader import read_case
 from fracfem.cases.running.folder import Folder
 from fracfem.cases.running.interrupts import Interrupts, holding_signals
 from fracfem.cases.running.notices import noting_warnings
-from fracfem.cases.running.progress import Progress
+from fracfem.cases.running.progress import Progress, say
 from fracfem.cases.running.restart import CHECKPOINT, find_start
 from fracfem.cases.running.results import NAMES, SAVE, STOP, Results
 from fracfem.cases.running.summary import Account, closing_lines, opening_line
@@ -63,7 +63,7 @@ def run_case(
         start = find_start(comm, folder, posed, resume=resume, overwrite=overwrite)
         if start.finished:
             if shown:
-                print(f"The run in {folder.path} has finished already.")
+                say(f"The run in {folder.path} has finished already.")
             return start.finished
 
         setup = build(posed, comm)
@@ -75,12 +75,12 @@ def run_case(
         account = Account(posed, setup, run, results, start, warnings)
         interrupts.listen()
         if shown:
-            print(opening_line(posed, setup, run), flush=True)
+            say(opening_line(posed, setup, run))
         progress = Progress(posed.time.end, posed.time.steps, shown=shown)
         job = _Job(setup, run, results, account, interrupts, progress)
         summary = job.complete(resumed=bool(start.notes), stop_after=stop_after)
         if shown:
-            print(*closing_lines(summary, folder.path), sep="\n", flush=True)
+            say("\n".join(closing_lines(summary, folder.path)))
     return summary
 
 

@@ -10,6 +10,7 @@ from fracfem.cases.build import Setup, build
 from fracfem.cases.case import Case
 from fracfem.cases.run import PathLike, open_case
 from fracfem.cases.running.folder import Folder, writing
+from fracfem.cases.running.progress import say
 from fracfem.cases.running.summary import count_dofs
 from fracfem.cases.studying.levels import (
     Errors,
@@ -53,7 +54,7 @@ def study(
     _check_request(posed, refine, levels, reference_steps)
     on_root(comm, lambda: folder.check((TABLE, PLOT)))
     time, space = refine != "space", refine != "time"
-    say = print if not quiet and comm.rank == 0 else lambda *words, **options: None
+    tell = say if not quiet and comm.rank == 0 else lambda text: None
 
     setup = build(posed, comm)
     orders, reference = setup.expected_orders, None
@@ -67,8 +68,8 @@ def study(
         halved = ["each step bisected"] * time + ["each cell split"] * space
         against = f"a run with {' and '.join(halved)}"
     slope = min(orders[part] for part in REFINEMENTS[:2] if refine in (part, "both"))
-    say(f"{posed.name}: errors against {against}. For smooth data, expect rate {slope:.3g}.")
-    say(_line(COLUMNS), flush=True)
+    tell(f"{posed.name}: errors against {against}. For smooth data, expect rate {slope:.3g}.")
+    tell(_line(COLUMNS))
 
     rows: list[Row] = []
     for level in range(levels):
@@ -79,17 +80,17 @@ def study(
         if reference is not None:
             errors = against_reference(setup, reference)
         elif setup.exact is not None:
-            errors = against_exact(setup)
+            errors = against_exact(setup, setup.exact)
         else:
             errors = against_finer(current, setup, time=time, space=space)
         rows.append(_row(errors, count_dofs(setup), rows[-1] if rows else None))
-        say(_line([_shown(name, value) for name, value in rows[-1].items()]), flush=True)
+        tell(_line([_shown(name, value) for name, value in rows[-1].items()]))
         with writing(folder):
             on_root(comm, lambda: _write_table(folder, rows))
     if posed.output.plots:
         with writing(folder):
             on_root(comm, lambda: _plot(folder, rows, refine, slope))
-    say(f"Results are in {folder.path}")
+    tell(f"Results are in {folder.path}")
     return rows
 
 
@@ -108,7 +109,7 @@ def _check_request(case: Case, refine: str, levels: int, reference_steps: int | 
     if reference_steps is not None:
         if refine != "time":
             raise InputError(f"--reference-steps goes with --refine time, not --refine {refine}.")
-        if reference_steps <= (finest := case.time.steps * 2 ** (levels - 1)):
+        if reference_steps <= (finest := (case.time.steps or 0) * 2 ** (levels - 1)):
             raise InputError(
                 f"--reference-steps must be more than the {finest} steps of the last level, "
                 f"not {reference_steps}. Four times as many is a good start."
@@ -123,7 +124,7 @@ def _check_room(case: Case, setup: Setup, doublings: int, time: bool, space: boo
         count = cells * 2.0 ** (mesh.topology.dim * doublings)
         require_cells(mesh.comm, count, mesh.topology.cell_name(), cure)
     if time:
-        steps = case.time.steps * 2.0**doublings
+        steps = setup.grid.steps * 2.0**doublings
         require_memory(mesh.comm, 32 * steps * mesh.comm.size, f"A grid of {steps:.3g} steps", cure)
 
 

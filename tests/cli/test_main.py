@@ -1,10 +1,11 @@
 """Exit statuses and messages."""
 
 import re
+import subprocess
 
 import pytest
 from runs import PLANE, ROD, assert_same_results, read_summary, write_case
-from support import python
+from support import launcher, python
 
 from fracfem.cli.main import main
 from fracfem.cli.new import examples
@@ -62,6 +63,14 @@ def test_a_log_gets_plain_lines_and_quiet_gets_none(capsys):
     assert "\r" not in printed and "\x1b" not in printed
     assert main(["run", "case.toml", "--quiet"]) == 0
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_log_that_cannot_be_written_does_not_end_the_run():
+    with open("/dev/full", "w") as full:
+        words = [*launcher(1), "-m", "fracfem", "run", "case.toml"]
+        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, timeout=300)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert read_summary("results/case")["status"] == "finished"
 
 
 def test_a_run_goes_on_with_any_number_of_ranks(tmp_path):

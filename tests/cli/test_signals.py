@@ -43,7 +43,13 @@ def assert_resumes(folder):
 
 @pytest.mark.parametrize(
     ("number", "ranks"),
-    [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGUSR1, 2), (signal.SIGINT, 2)],
+    [
+        (signal.SIGTERM, 1),
+        (signal.SIGINT, 1),
+        (signal.SIGUSR1, 2),
+        (signal.SIGTERM, 2),
+        (signal.SIGINT, 2),
+    ],
 )
 def test_a_signal_ends_a_run_with_a_checkpoint(tmp_path, number, ranks):
     write_case(tmp_path, LONG)

@@ -1,12 +1,23 @@
 """How far a run has come and how long it has left: a bar on a terminal, plain lines in a log."""
 
 import math
+import os
 import sys
 from bisect import bisect_right
 from time import perf_counter
 from typing import NamedTuple
 
 BAR_WIDTH = 24
+
+
+def say(text: str, end: str = "\n") -> None:
+    """Print now. A closed pipe or a full log is no reason to lose a run."""
+    try:
+        print(text, end=end, flush=True)
+    except OSError:
+        # What is left in the buffer would fail again as Python exits.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 class Sample(NamedTuple):
@@ -50,16 +61,16 @@ class Progress:
             share = step / self._steps if self._steps else t / self._end
             self._print(step, t, share, f"took {duration(perf_counter() - self._started)}")
             if self._terminal:
-                print()
+                say("")
 
     def _print(self, step: int, t: float, share: float, remark: str) -> None:
         count = f"{step}/{self._steps}" if self._steps else step
         line = f"{math.floor(100 * share):3d}%  step {count}  t = {t:.4g}  {remark}"
         if self._terminal:
             bar = "#" * int(BAR_WIDTH * share)
-            print(f"\r[{bar:-<{BAR_WIDTH}}] {line}\x1b[K", end="", flush=True)
+            say(f"\r[{bar:-<{BAR_WIDTH}}] {line}\x1b[K", end="")
         else:
-            print(line, flush=True)
+            say(line)
 
 
 def expected_steps(earlier: Sample, now: Sample, end: float) -> float:

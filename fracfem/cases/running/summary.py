@@ -69,7 +69,7 @@ class Account:
         run, notes, comm = self._run, self.notes(), self._setup.domain.mesh.comm
         measured = self._results.monitor.summary(run.t)
         if self._setup.bounds is not None:
-            measured["within_bounds"] = self._check_bounds(*measured["range"])
+            measured["within_bounds"] = self._check_bounds(*self._setup.bounds, *measured["range"])
         if self._case.time.tolerance is not None:
             measured["rejected_steps"] = run.rejected
         return {
@@ -86,8 +86,7 @@ class Account:
             "case": self._identity,
         }
 
-    def _check_bounds(self, lowest: float, highest: float) -> bool:
-        low, high = self._setup.bounds
+    def _check_bounds(self, low: float, high: float, lowest: float, highest: float) -> bool:
         # A solve is only this accurate, so a smaller excess says nothing about the scheme.
         slack = self._case.solver.tolerance * max(abs(lowest), abs(highest))
         if low - slack <= lowest and highest <= high + slack:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fracfem.cases.build import Setup, build
 from fracfem.cases.case import Case
-from fracfem.cases.measures import NodalError, l2_norm, largest
+from fracfem.cases.measures import Exact, NodalError, l2_norm, largest
 from fracfem.cases.studying.transfer import Transfer
 from fracfem.errors import InputError
 from fracfem.schemes.grids import Uniform
@@ -27,19 +27,19 @@ class Errors(NamedTuple):
 
 def refined(case: Case, *, time: int = 0, space: int = 0) -> Case:
     """The case with its steps and its cells doubled so many times."""
-    if time:
+    if case.time.steps is not None:
         case = replace(case, time=replace(case.time, steps=case.time.steps * 2**time))
     return replace(case, mesh=replace(case.mesh, refine=case.mesh.refine + space))
 
 
-def against_exact(setup: Setup) -> Errors:
+def against_exact(setup: Setup, exact: Exact) -> Errors:
     u, comm = setup.problem.u, setup.domain.mesh.comm
-    error_at = NodalError(u.function_space, setup.exact)
+    error_at = NodalError(u.function_space, exact)
     nodal = worst = 0.0
     for step in _steps(setup, setup.grid):
         nodal = error_at(u.x.array, step.t)
         worst = np.maximum(worst, nodal)
-    l2 = l2_norm(u.function_space, u.x.array, setup.exact, step.t)
+    l2 = l2_norm(u.function_space, u.x.array, exact, step.t)
     return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst))
 
 
