@@ -41,12 +41,12 @@ class Domain:
     @cached_property
     def cell_tags(self) -> MeshTags | None:
         """Group numbers for `dx`. A cell in several groups has the number of the smallest."""
-        return self._tags(self.mesh.topology.dim)
+        return self._tags(self.mesh.topology.dim, "cell_tags")
 
     @cached_property
     def facet_tags(self) -> MeshTags | None:
         """Group numbers for `ds` and `dS`. A facet in several has the number of the smallest."""
-        return self._tags(self.mesh.topology.dim - 1)
+        return self._tags(self.mesh.topology.dim - 1, "facet_tags")
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -150,13 +150,15 @@ class Domain:
     def _names(self, dim: int) -> tuple[str, ...]:
         return tuple(dict.fromkeys(g.name for g in self.groups if g.dim == dim and g.size))
 
-    def _tags(self, dim: int) -> MeshTags | None:
+    def _tags(self, dim: int, name: str) -> MeshTags | None:
         groups = sorted((g for g in self.groups if g.dim == dim), key=lambda group: group.size)
         if not groups:
             return None
         numbers = np.concatenate([np.full(len(g.members), g.number, np.int32) for g in groups])
         members, first = np.unique(np.concatenate([g.members for g in groups]), return_index=True)
-        return meshtags(self.mesh, dim, members, numbers[first])
+        tags = meshtags(self.mesh, dim, members, numbers[first])
+        tags.name = name  # two of one name would spoil an XDMF file that holds both
+        return tags
 
     def _anywhere(self, entities: np.ndarray) -> bool:
         return self.mesh.comm.allreduce(len(entities)) > 0

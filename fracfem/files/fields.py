@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 
 from fracfem.errors import InputError, RunError
+from fracfem.files.sampling import owned_cells, require_nodal
 from fracfem.files.vtu import Piece
 from fracfem.parallel import together
 
@@ -41,9 +42,10 @@ class FieldWriter:
             raise InputError(f"A field's name takes letters, digits and ' ._-', not {name!r}.")
         self.names = (f"{name}.pvd", f"{name}_frames")
         self._index, self._folder = (Path(directory, entry) for entry in self.names)
-        self._comm = V.mesh.comm
-        self._piece = Piece(V, name)
-        filled = self._comm.allgather(self._piece.cells > 0)
+        require_nodal(V)
+        self._comm, self._space, self._name = V.mesh.comm, V, name
+        self._piece: Piece | None = None  # made with the first frame: a run may save none
+        filled = self._comm.allgather(len(owned_cells(V.mesh)) > 0)
         self._writers = [rank for rank, has_cells in enumerate(filled) if has_cells]
         self._frames = [dict(frame) for frame in kept]
         with self._writing():
@@ -57,18 +59,19 @@ class FieldWriter:
 
     def write(self, array: np.ndarray, t: float) -> None:
         """Add a frame from a local array of V, whose ghosts are current."""
+        piece = self._piece = self._piece or Piece(self._space, self._name)
         stem, rank = f"{len(self._frames):06d}", self._comm.rank
         shared = len(self._writers) > 1
         pieces = {r: f"{stem}_{r}.vtu" if shared else f"{stem}.vtu" for r in self._writers}
         with self._writing():
             if rank in pieces:
                 self._folder.mkdir(parents=True, exist_ok=True)
-                self._piece.write(self._folder / pieces[rank], array, t)
+                piece.write(self._folder / pieces[rank], array, t)
         frame = {"t": float(t), "file": f"{stem}.pvtu" if shared else f"{stem}.vtu"}
         with self._writing():
             if rank == 0:
                 if shared:
-                    summary = self._piece.summary(list(pieces.values()))
+                    summary = piece.summary(list(pieces.values()))
                     (self._folder / f"{stem}.pvtu").write_text(summary, "utf-8")
                 self._write_index([*self._frames, frame])
         self._frames.append(frame)

@@ -48,6 +48,7 @@ def load(gmsh: Any, request: dict[str, Any]) -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     # Format 2.2 gives groups by element, and gmsh would widen each to whole entities.
     gmsh.option.setNumber("Mesh.SwitchElementTags", request["old_format"])
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # it would renumber those groups
     gmsh.logger.start()
     gmsh.merge(request["file"])
     errors = [line for line in gmsh.logger.get() if line.startswith("Error")]

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import cpp, fem
 
 from fracfem.files import reference
-from fracfem.files.sampling import Sampler, owned_cells, require_nodal, shape_table
+from fracfem.files.sampling import Sampler, owned_cells, shape_table
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 TYPES = {
@@ -30,7 +30,6 @@ class Piece:
     """The owned cells, at a degree that holds both the function and the curved geometry."""
 
     def __init__(self, V: fem.FunctionSpace, name: str) -> None:
-        require_nodal(V)
         mesh, element = V.mesh, V.element.basix_element
         cell = mesh.topology.cell_name()
         degree = max(element.embedded_superdegree, mesh.geometry.cmaps[0].degree)
@@ -42,8 +41,8 @@ class Piece:
 
         # One cell, and the place in it, for each node that these cells use.
         home = np.full(nodes.max(initial=-1) + 1, -1)
-        for place, column in enumerate(nodes.T):
-            home[column] = np.arange(place, nodes.size, len(places))
+        for first, column in enumerate(nodes.T):
+            home[column] = np.arange(first, nodes.size, len(places))
         self._used = np.flatnonzero(home >= 0)
         cells, place = np.divmod(home[self._used], len(places))
         self._sample = None if same else Sampler(V, cells, places[place])
@@ -51,7 +50,7 @@ class Piece:
         for node, weights in enumerate(shape_table(mesh, places)[0].round(15).T):
             points += weights[place, None] * mesh.geometry.x[geometry[cells, node]]
 
-        self.cells, self._name, self._block = len(nodes), name, V.dofmap.bs
+        self._cells, self._name, self._block = len(nodes), name, V.dofmap.bs
         self._components = 3 if self._block == 2 else self._block  # ParaView's vectors have three
         self._integer = "Int32" if nodes.size < 2**31 else "Int64"
         integer = np.dtype(self._integer.lower()).newbyteorder("<")
@@ -73,7 +72,7 @@ class Piece:
             f"{OPENING.format('UnstructuredGrid')}<UnstructuredGrid>\n"
             '<FieldData><DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" '
             f'format="ascii">{float(t)!r}</DataArray></FieldData>\n'
-            f'<Piece NumberOfPoints="{len(values)}" NumberOfCells="{self.cells}">\n'
+            f'<Piece NumberOfPoints="{len(values)}" NumberOfCells="{self._cells}">\n'
             f'<Points><DataArray type="Float64" NumberOfComponents="3" {at[0]}</Points>\n'
             f'<Cells>\n<DataArray type="{self._integer}" Name="connectivity" {at[1]}\n'
             f'<DataArray type="{self._integer}" Name="offsets" {at[2]}\n'

@@ -1,5 +1,6 @@
 """Reading an XDMF mesh with its tags, as DOLFINx or meshio writes it."""
 
+import math
 import os
 import tempfile
 from collections.abc import Iterator
@@ -35,6 +36,7 @@ def read_xdmf(path: Path) -> RawMesh:
     if not bodies:
         raise InputError(f"The file '{path}' has no grid with both cells and points. {CURE}")
     body = max(bodies, key=dims.__getitem__)
+    _check_lengths(grids, path)
     stores = _stores(grids, path)
     encoding = XDMFFile.Encoding.HDF5 if stores else XDMFFile.Encoding.ASCII
     with tempfile.TemporaryDirectory(prefix="fracfem-") as folder, _hdf5_silenced():
@@ -102,6 +104,17 @@ def _tag_name(grid: ElementTree.Element) -> str | None:
     ]
     # meshio also saves gmsh's entity numbers, which are not groups.
     return next((n for n in names if n == "gmsh:physical" or not n.startswith("gmsh:")), None)
+
+
+def _check_lengths(grids: list[ElementTree.Element], path: Path) -> None:
+    """DOLFINx does not count numbers that stand in the XML, and would read past their end."""
+    for item in (item for grid in grids for item in grid.findall(".//DataItem[@Format='XML']")):
+        sizes, found = item.get("Dimensions", "").split(), len((item.text or "").split())
+        if not all(map(str.isdecimal, sizes)) or math.prod(map(int, sizes)) != found:
+            raise InputError(
+                f"The mesh '{path}' cannot be read: an array of shape ({', '.join(sizes)}) "
+                f"holds {found} numbers. {CURE}"
+            )
 
 
 def _stores(grids: list[ElementTree.Element], path: Path) -> set[Path]:

@@ -1,0 +1,61 @@
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+from dolfinx import fem
+from dolfinx.io import XDMFFile
+from files import on_ranks
+from files.samples import CUBE, GROUPED, count, geo, msh, polynomial
+from support import python
+
+from fracfem.files.checkpoints import write_checkpoint
+from fracfem.files.meshes import read_mesh
+
+PAIR = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};
+Transfinite Curve{:} = 2; Transfinite Surface{1}; Physical Surface(1) = {1};"""
+FORK = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 2, 0}; Point(4) = {-3, 0, 0};
+Line(1) = {1, 2}; Line(2) = {1, 3}; Line(3) = {1, 4};"""
+
+
+def prepare(folder):
+    slab = read_mesh(msh(folder, GROUPED, "slab.msh"))
+    with XDMFFile(slab.mesh.comm, folder / "slab.xdmf", "w") as file:
+        file.write_mesh(slab.mesh)
+        file.write_meshtags(slab.cell_tags, slab.mesh.geometry)
+        file.write_meshtags(slab.facet_tags, slab.mesh.geometry)
+    msh(folder, PAIR, "pair.msh")
+    cut = (folder / "slab.msh").read_text()[:-20]
+    for name, text in {"cube.geo": CUBE, "fork.geo": FORK, "bad.geo": "(", "cut.msh": cut}.items():
+        geo(folder, text, name)
+    found = on_ranks.meshes(folder)
+    edges = fem.Function(fem.functionspace(found["triangle3"], ("N1curl", 1)))
+    write_checkpoint(folder / "edges", edges.function_space, [edges.x.array], {})
+    on_ranks.save(folder, found)
+    on_ranks.check_output(folder, found)
+    return found
+
+
+def pieces(frames):
+    summary = frames / "000000.pvtu"
+    if not summary.exists():
+        return [meshio.read(frames / "000000.vtu")]
+    sources = ElementTree.parse(summary).findall(".//Piece")
+    return [meshio.read(frames / piece.get("Source")) for piece in sources]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_several_ranks_agree_with_one(tmp_path, ranks):
+    found, script = prepare(tmp_path), Path(on_ranks.__file__)
+    environment = {"PYTHONPATH": str(script.parent.parent), "OMP_NUM_THREADS": "1"}
+    done = python("-m", "mpi4py", script, tmp_path, ranks=ranks, env=environment)
+    assert done.returncode == 0, done.stderr
+    on_ranks.restore(tmp_path, found, ranks)
+    for name, mesh in found.items():
+        images = [np.load(tmp_path / f"{name}-image{n}.npy") for n in (1, ranks)]
+        np.testing.assert_allclose(*images, atol=1e-6, equal_nan=False, err_msg=name)
+        read = pieces(tmp_path / f"{name}-fields{ranks}" / "u_frames")
+        assert sum(len(piece.cells[0].data) for piece in read) == count(mesh)
+        for piece in read:
+            assert piece.point_data["u"] == pytest.approx(polynomial(2)(piece.points.T))
