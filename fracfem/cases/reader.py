@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from fracfem.cases.case import Case
 from fracfem.cases.reading.equation import read_boundary, read_equation
@@ -11,23 +12,23 @@ from fracfem.cases.reading.scope import Scope, describe
 from fracfem.cases.reading.space import read_mesh, read_space
 from fracfem.cases.reading.table import KEYS, Table, keywords
 from fracfem.cases.reading.text import load, override
-from fracfem.errors import InputError
+from fracfem.errors import InputError, suggest
+
+TABLES = ("parameters", *KEYS)
 
 
 def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
     """The case in a TOML file, with settings such as "time.steps=256" applied on top."""
     written = load(Path(path))
+    declared = list(_parameters(written))
     for setting in overrides:
         override(written, setting)
     path = Path(path).absolute()
     name = path.stem.strip(". ") or "case"
-    document = keywords(written, "", ["parameters", *KEYS])
+    document = keywords(written, "", TABLES)
 
-    parameters = document.get("parameters", {})
-    if not isinstance(parameters, dict):
-        raise InputError(f"`parameters` must be a table of keys, not {describe(parameters)}.")
     alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
-    scope = Scope(parameters, alpha)
+    scope = Scope(_parameters(written), alpha)
     tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key != "boundary"}
     conditions = document.get("boundary", [])
     boundaries = [
@@ -48,7 +49,7 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
                 f"The space-fractional equation needs an interval, not a {mesh.shape}."
             )
     time = read_time(tables["time"], equation.kind)
-    return Case(
+    case = Case(
         name=name,
         path=path,
         parameters=scope.parameters,
@@ -60,3 +61,16 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         solver=read_solver(tables["solver"]),
         output=read_output(tables["output"], path.parent, name, mesh, time.end),
     )
+    for stray in sorted(scope.unused.difference(declared)):
+        raise InputError(
+            f"--set parameters.{stray} would do nothing, since no expression uses it. "
+            + suggest(stray, declared)
+        )
+    return case
+
+
+def _parameters(written: dict[str, Any]) -> dict[str, Any]:
+    parameters = keywords(written, "", TABLES).get("parameters", {})
+    if not isinstance(parameters, dict):
+        raise InputError(f"`parameters` must be a table of keys, not {describe(parameters)}.")
+    return parameters

@@ -19,7 +19,7 @@ TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|[<>=!]=|\S)"
 )
-ARGUMENTS = {"where": (3,), "bessel_j": (2,), "mittag_leffler": (2, 3)}
+ARGUMENTS = {"where": (3,), "min": (2,), "max": (2,), "bessel_j": (2,), "mittag_leffler": (2, 3)}
 DECIMAL_COMMA = "If that is a decimal comma, write a point: 0.5, not 0,5."
 HINTS = {
     "=": "Write == to compare.",
@@ -153,22 +153,29 @@ class _Parser:
             nearest = suggest("log" if function == "ln" else function, FUNCTIONS)
             raise self.error(token, f"Unknown function '{token.text}'. {nearest}")
         self.take()
-        arguments = [self.comparison()]
+        arguments, commas = [self.comparison()], list[Token]()
         while self.next.text == ",":
-            self.take()
+            commas.append(self.take())
             arguments.append(self.comparison())
         self.expect(")")
-        if function in ("min", "max") and len(arguments) > 1:
-            return join(function, arguments)
-        counts = (2,) if function in ("min", "max") else ARGUMENTS.get(function, (1,))
-        if len(arguments) not in counts:
+        tight = [comma for comma in commas if self.within_number(comma)]
+        counts = ARGUMENTS.get(function, (1,))
+        if len(arguments) not in counts and not (function in ("min", "max") and commas):
             wanted = " or ".join(map(str, counts)) + " argument" + "s" * (counts != (1,))
-            comma = re.search(r"\d,\d", self.text[token.start : self.next.start])
-            hint = f" {DECIMAL_COMMA}" if comma else ""
+            hint = f" {DECIMAL_COMMA}" if tight else ""
             raise self.error(token, f"{function} takes {wanted}, not {len(arguments)}.{hint}")
+        # With spaces after its other commas, max(u, 0,5) may well mean max(u, 0.5).
+        if tight and function != "where" and any(self.text[c.start + 1] == " " for c in commas):
+            raise self.error(tight[0], f"{DECIMAL_COMMA} If not, put a space after it.")
+        if function in ("min", "max"):
+            return join(function, arguments)
         if function == "mittag_leffler" and len(arguments) == 2:
             arguments.insert(1, number(1))
         return apply(function, *arguments)
+
+    def within_number(self, comma: Token) -> bool:
+        before = re.search(r"(?<![\w.])\d+$", self.text[max(comma.start - 20, 0) : comma.start])
+        return bool(before and re.match(r"\d+(?![\d.])", self.text[comma.start + 1 :]))
 
     def expect(self, text: str) -> None:
         token = self.take()

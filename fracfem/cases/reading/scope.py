@@ -30,6 +30,7 @@ class Scope:
         self._written, self._alpha = parameters, alpha
         self._known: dict[str, Node] = {}
         self._pending: list[str] = []
+        self.unused = set(parameters)
         self.parameters = {name: self._definition(name).value for name in parameters}
 
     def expression(self, written: Any, key: str, variables: Collection[str] = ()) -> Expression:
@@ -42,7 +43,7 @@ class Scope:
         names: dict[str, Callable[[], Node]] = {
             **{name: partial(self._variable, name, variables) for name in VARIABLES},
             "alpha": partial(self._order, variables),
-            **{name: partial(self._definition, name) for name in self._written},
+            **{name: partial(self._parameter, name) for name in self._written},
         }
         return Expression(written, parse(written, names, key), key)
 
@@ -52,6 +53,10 @@ class Scope:
         allowed = ", ".join(other for other in (*VARIABLES, "alpha") if other in variables)
         rule = f"may depend only on {allowed}" if allowed else "must be a constant"
         raise Unavailable(f"'{name}' has no meaning here: this value {rule}.")
+
+    def _parameter(self, name: str) -> Node:
+        self.unused.discard(name)
+        return self._definition(name)
 
     def _order(self, variables: Collection[str]) -> Node:
         if "alpha" in variables:

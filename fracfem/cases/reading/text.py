@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,17 @@ MARKS = (
 PATH = re.compile(r'(?im)^([ \t]*(?:\w+\.)?(?:file|directory)[ \t]*=[ \t]*")([^"\n]*)"')
 BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 TRUTH = re.compile(r"(?im)(=[ \t]*)(true|false)(?=[ \t]*(?:[#,}]|$))")
+WORDS = r"\"[^\"\n]*\"|'[^'\n]*'|#.*"  # strings and comments
 # What a line that TOML refuses may look like outside its strings, and the cure.
 SLIPS = (
     (r"[“”‘’„]", "Those are typographic quotes: write plain ones, \" or '."),
     (r"[\u00a0\u200b\u202f\ufeff]", "The line holds an invisible character: type it again."),
     (r"=\s*[-+]?\d+,\d", DECIMAL_COMMA),
     (r"(?<![\w.])\.\d|\d\.(?!\d)", "TOML needs a digit on both sides of a point: 0.5, 1.0."),
+    (r"^\s*```", "That line marks a block of Markdown: remove it."),
     (r"^\s*(//|;|%)", "A comment starts with #."),
     (r"^[^=]*:", "Write key = value."),
+    (r"([^\W!-~]\w*|\w +\w+)\s*=", 'A name with accents or spaces goes in quotes: "a b" = 1.'),
     (r"=.*([^\W\deE]|[*/^(−])", 'Words and expressions go in quotes: source = "2*x".'),
 )
 
@@ -45,15 +49,24 @@ def load(path: Path) -> dict[str, Any]:
             "A mesh is named inside the case, as `file` under [mesh]."
         )
     text = re.sub(r"\r+\n?", "\n", _decode(data, path)).rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text)
     # In a Windows path, \n and \t start the names of folders.
     text = PATH.sub(lambda match: f'{match[1]}{BACKSLASH.sub("/", match[2])}"', text)
     text = TRUTH.sub(lambda match: match[1] + match[2].lower(), text)
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except ValueError as error:
         raise InputError(f"'{path}' is not valid TOML: {error}.{_slip(text, error)}") from None
     except RecursionError:
         raise InputError(f"'{path}' nests its lists or tables too deeply.") from None
+    # Valid TOML, but [0,25, 0,5] is more likely two numbers than four.
+    for entries in re.findall(r"\[[^][]*\]", re.sub(WORDS, "", text)):
+        if re.search(r"\d, ", entries) and re.search(r"(?<![\w.])\d+,\d+(?![\d.])", entries):
+            raise InputError(
+                f"In '{path}', the list {entries[:80]} is ambiguous. {DECIMAL_COMMA} "
+                "If not, put a space after each comma."
+            )
+    return document
 
 
 def override(document: dict[str, Any], setting: str) -> None:
@@ -117,7 +130,7 @@ def _slip(text: str, error: ValueError) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     line = line[:200]
-    bare = re.sub(r"\"[^\"]*\"|'[^']*'|#.*|\b(true|false|inf|nan)\b", "", line)
+    bare = re.sub(rf"{WORDS}|\b(true|false|inf|nan)\b", "", line)
     hint = next((f" {cure}" for pattern, cure in SLIPS if re.search(pattern, bare)), "")
     if re.search("overwrite|twice", str(error)):
         hint = " A key or table stands twice. Several boundaries are each headed [[boundary]]."
