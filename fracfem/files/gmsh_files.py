@@ -44,6 +44,7 @@ def read_gmsh(path: Path, size: float | None, refine: int, notes: list[str]) -> 
         _review_script(raw, path, reply, size and size / 2**refine, notes)
     else:
         _check_cells_were_saved(raw, path, reply, scratch.old_format, notes)
+        _note_losses(raw, path, reply, scratch, notes)
     return raw
 
 
@@ -172,13 +173,31 @@ def _check_cells_were_saved(
     message = (
         f"The mesh '{path}' has only {KINDS[raw.dim]}, which look like the boundary of a "
         f"{body.lower()} that has no cells: gmsh saves only what is in a physical group. "
-        f"Add a `Physical {body}`, or set `Mesh.SaveAll = 1;`. To solve on the {KINDS[raw.dim]} "
-        f"themselves, save them in format 4.1 from a model with no {body.lower()}."
+        f"Add a `Physical {body}`, or set `Mesh.SaveAll = 1;` in format 4.1. To solve on the "
+        f"{KINDS[raw.dim]} themselves, save them in format 4.1 from a model with no {body.lower()}."
     )
     if suspect and sure:
         raise InputError(message)
     if suspect:
         notes.append(message)
+
+
+def _note_losses(
+    raw: RawMesh, path: Path, reply: dict[str, Any], scratch: Scratch, notes: list[str]
+) -> None:
+    """Say what gmsh dropped when it saved the file: the groups, or a part of the body."""
+    if scratch.old_format:
+        if scratch.names_groups and not raw.groups:
+            notes.append(
+                f"The mesh '{path}' names groups, but no element is in one: format 2.2 loses them "
+                "under `Mesh.SaveAll = 1;`. Save it in format 4.1, or without that setting."
+            )
+    elif reply["left_out"] and any(dim == raw.dim for dim, _, _ in raw.groups):
+        notes.append(
+            f"The mesh '{path}' has {KINDS[raw.dim]} with no cells (such as number "
+            f"{reply['left_out'][0]}), which are not part of the body: gmsh saves only what is in "
+            "a physical group. Give them a group if they belong, or else `Delete` them."
+        )
 
 
 def _review_script(

@@ -39,6 +39,7 @@ class Scratch:
     notes: list[str]
     originals: dict[str, Path] = field(default_factory=dict)
     old_format: bool = False
+    names_groups: bool = False
     meshes_itself: bool = False
 
     def add(self, path: Path, within: tuple[Path, ...] = ()) -> str:
@@ -52,7 +53,8 @@ class Scratch:
         if suffix == ".geo":
             copy.write_text(self._script(path, (*within, path.resolve())), "utf-8")
         elif suffix == ".msh":
-            self.old_format = _copy_msh(path, copy) < 3 and not within
+            version, self.names_groups = _copy_msh(path, copy)
+            self.old_format = version < 3 and not within
         else:
             shutil.copyfile(path, copy)
         return copy.name
@@ -118,8 +120,8 @@ def _decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _copy_msh(path: Path, copy: Path) -> float:
-    """Copy a mesh that starts and ends as one should, and return its format's version."""
+def _copy_msh(path: Path, copy: Path) -> tuple[float, bool]:
+    """Copy a mesh that starts and ends as one should: its version, and whether it names groups."""
     with path.open("rb") as source, copy.open("wb") as target:
         start = source.read(256)
         if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -142,4 +144,4 @@ def _copy_msh(path: Path, copy: Path) -> float:
             f"The mesh '{path}' is cut short, or was saved before it was meshed: "
             f"it lacks {'its last line' if whole else '$EndElements'}. Save or copy it again."
         )
-    return float(header[1])
+    return float(header[1]), re.search(rb"\$PhysicalNames\s+[1-9]", start) is not None

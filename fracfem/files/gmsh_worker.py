@@ -146,7 +146,7 @@ def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
     tags, points, _ = model.mesh.getNodes()
     arrays = {"tags": tags, "points": points.reshape(-1, 3)}
     blocks: list[dict[str, Any]] = []
-    groups, types, empty = {}, {}, []
+    groups, types, empty, left_out = {}, {}, [], []
     for dim, entity in model.getEntities():
         kinds, _, nodes = model.mesh.getElements(dim, entity)
         if old_format:
@@ -157,6 +157,8 @@ def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
             groups[dim, number] = group_name(gmsh, dim, number)
         if not len(kinds):
             empty.append(dim)
+            if dim == top and not numbers and not model.getNumberOfPartitions():
+                left_out.append(entity)
         for kind, rows in zip(map(int, kinds), nodes, strict=True):
             if dim >= top - 1:
                 name, _, order, count, places, corners = model.mesh.getElementProperties(kind)
@@ -170,6 +172,7 @@ def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
         "types": types,
         "groups": [(*key, name) for key, name in sorted(groups.items())],
         "unmeshed": max(empty, default=0),
+        "left_out": left_out,
         "surfaces": len(model.getEntities(2)),
         "save_all": gmsh.option.getNumber("Mesh.SaveAll"),
     }

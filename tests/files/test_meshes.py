@@ -110,6 +110,15 @@ def test_partly_tagged_cells(tmp_path):
         assert measure(read_mesh(geo(tmp_path, script)).mesh) == pytest.approx(3)
 
 
+def test_what_gmsh_dropped_on_saving_is_reported(tmp_path):
+    with pytest.warns(FracfemWarning, match=r"surfaces with no cells \(such as number 2\)"):
+        part = read_mesh(msh(tmp_path, SLAB + 'Physical Surface("clay") = {1};'))
+    assert measure(part.mesh) == pytest.approx(1)
+    with pytest.warns(FracfemWarning, match="format 2.2 loses them"):
+        whole = read_mesh(msh(tmp_path, GROUPED + "Mesh.SaveAll = 1;", version=2.2))
+    assert measure(whole.mesh) == pytest.approx(3)
+
+
 def test_gaps_unused_nodes_and_groups_within_one_entity(tmp_path):
     nodes = ["90 0 0 0", "7 2 0 0", "5000 9 9 9", "31 2 1 0", "12 0 3 0"]
     elements = ["4 2 2 1 1 90 7 31", "19 2 2 2 1 90 31 12", "8 1 2 5 0 90 7", "9 1 2 6 0 7 31"]
