@@ -19,7 +19,10 @@ from fracfem.files import reference
 from fracfem.files.raw_mesh import Label, RawMesh, tidy
 
 DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetra": 3, "hexah": 3}
-CURE = "Write it again with DOLFINx or meshio, or use the .msh that it came from."
+CURE = (
+    "Use the .msh that it came from, or write it again with DOLFINx, or with meshio's "
+    "`write(name, compression=None)`."
+)
 
 
 def read_xdmf(path: Path) -> RawMesh:
@@ -50,6 +53,8 @@ def read_xdmf(path: Path) -> RawMesh:
                 return _read(file, body, dims)
         except (RuntimeError, ValueError, IndexError) as error:
             cause = str(error).replace(str(copy.with_suffix("")), path.stem).rstrip(".")
+            if cause == "Failed to read HDF5 data":  # the PyPI wheel's HDF5 has no zlib
+                cause = "its data are damaged, or compressed in a way that this HDF5 cannot undo"
             raise InputError(f"The mesh '{path}' cannot be read: {cause}. {CURE}") from None
 
 

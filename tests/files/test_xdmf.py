@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
@@ -51,6 +53,16 @@ def test_meshios_layout(tmp_path):
     domain = read_mesh(geo(tmp_path, MESHIO, "mesh.xdmf"))
     assert domain.mesh.geometry.dim == 2
     assert [measure(domain.mesh, domain.cells(n)) for n in (7, 8)] == pytest.approx([1, 3])
+
+
+def test_meshios_default_compression_is_read_or_named():
+    """The same mesh as meshio saves it by default. Only some builds of HDF5 have zlib."""
+    try:
+        domain = read_mesh(Path(__file__).with_name("compressed.xdmf"))
+    except InputError as error:
+        assert "compressed in a way" in str(error) and "compression=None" in str(error)
+    else:
+        assert [measure(domain.mesh, domain.cells(n)) for n in (7, 8)] == pytest.approx([1, 3])
 
 
 @pytest.mark.parametrize(
