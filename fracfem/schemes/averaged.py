@@ -1,0 +1,71 @@
+"""L1 with the equation averaged over each step, for Riemann-Liouville derivatives and waves.
+
+Either derivative is d/dt of a fractional integral, so its mean over a step is a difference of two
+values of that integral, which are exact for piecewise linear u. At order 1 this is Crank-Nicolson,
+and it rings as that does. So the first steps are damped: there u jumps to its new value at once.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import exprel
+
+from fracfem.schemes.grids import Timeline
+from fracfem.schemes.kernels import Kernel
+from fracfem.schemes.l1 import LinearRule
+
+TWO_POINTS = ((0.5 - 12**-0.5, 0.5), (0.5 + 12**-0.5, 0.5))
+LEAST_DAMPED = 3
+
+
+class AveragedRule(LinearRule):
+    def __init__(self, timeline: Timeline, *, waves: bool) -> None:
+        super().__init__(timeline, 0.5)
+        self.damped = LEAST_DAMPED
+        if timeline.fixed:
+            # Damping is of first order, which costs nothing on a stretch of length end/steps².
+            free = np.searchsorted(timeline.times[1:], timeline.end / timeline.steps**2, "right")
+            self.damped = min(LEAST_DAMPED + int(free), timeline.steps // 4)
+        # A jump in u has no derivative of order above 1.
+        self._jumps = 0 if waves else self.damped
+
+    def fraction(self, step: int) -> float:
+        return 1.0 if step <= self.damped else 0.5
+
+    def data_rule(self, step: int) -> Sequence[tuple[float, float]]:
+        return TWO_POINTS
+
+    def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
+        times, now = self.timeline.times, steps[:, None]
+        intervals, size = np.arange(first, steps[-1] + 1), self.timeline.sizes(now)
+        gap = np.maximum(times[now - 1] - times[intervals], 0.0)
+        weights = kernel.double_mean(gap, size, self.timeline.sizes(intervals))
+        weights = np.where(intervals == now, kernel.scaled(2, size), weights)
+        if first <= self._jumps:
+            since = np.maximum(times[now - 1] - times[intervals - 1], 0.0)
+            weights = np.where(intervals <= self._jumps, kernel.mean(since, size), weights)
+        return weights * (intervals <= now)
+
+    def value_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
+        """Of u(0), in a Riemann-Liouville derivative."""
+        now = steps[:, None]
+        return kernel.mean(self.timeline.times[now - 1], self.timeline.sizes(now))
+
+    def rate_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
+        """Of u_t(0), in a Caputo derivative of order above 1."""
+        times, now = self.timeline.times, steps[:, None]
+        means = kernel.mean(times[now - 1], self.timeline.sizes(now), level=1) * times[now]
+        return -means * (kernel.alpha > 1)
+
+    def absorb(self, poles: np.ndarray, base: int, later: int) -> np.ndarray:
+        weights = super().absorb(poles, base, later)
+        if base < self._jumps:
+            times = self.timeline.times
+            ages = times[later] - times[base : min(self._jumps, later)]
+            weights[:, : len(ages)] = np.exp(-poles[:, None] * ages)
+        return weights
+
+    def emit(self, poles: np.ndarray, base: int, steps: np.ndarray) -> np.ndarray:
+        times, now = self.timeline.times, steps[:, None]
+        decay = np.exp(poles * (times[base] - times[now - 1]))
+        return decay * exprel(-poles * self.timeline.sizes(now))

@@ -1,0 +1,202 @@
+"""Convolution quadrature on equal steps: what all its schemes share.
+
+A scheme is its generating function ω(z) = (1 − z)^α · regular(z). Acting on increments, its weights
+are the coefficients of ω(z) / (1 − z). Far from the newest step they are the Laplace transform of
+the jump of that function across z > 1, and so fit the same modes as the kernel itself.
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.special import exprel, gamma
+
+from fracfem.errors import InputError, warn
+from fracfem.schemes import corrections as correcting
+from fracfem.schemes.banks import LatticeBank
+from fracfem.schemes.checks import require_count, require_positive
+from fracfem.schemes.exponentials import Lattice
+from fracfem.schemes.grids import Timeline, Uniform
+from fracfem.schemes.kernels import Kernel
+from fracfem.schemes.rules import Bank, Rule
+from fracfem.schemes.series import Factor, evaluate, expand
+
+WINDOWS = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64, 96, 128, 160, 192, 256, 384)
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """`corrections` is "auto", "none", or the exponents σ of starting weights.
+
+    With starting weights the first steps are solved together, or, given `start_substeps`, found
+    with steps so many times shorter.
+    """
+
+    _: KW_ONLY
+    corrections: Literal["auto", "none"] | Sequence[float] = "auto"
+    start_substeps: int | None = None
+
+    uniform_only = True
+    # Whether the scheme averages the equation over two times, which ties it to a single order.
+    two_level: ClassVar[bool] = False
+    tempers: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.corrections, str) or not np.iterable(self.corrections):
+            if self.corrections not in ("auto", "none"):
+                raise InputError(
+                    '`corrections` must be "auto", "none" or a list of exponents, '
+                    f"but is {self.corrections!r}."
+                )
+        else:
+            for exponent in self.corrections:
+                require_positive("corrections", exponent)
+            if not len(self.corrections) or len(set(self.corrections)) < len(self.corrections):
+                raise InputError('`corrections` must list different exponents, or be "none".')
+            object.__setattr__(self, "corrections", tuple(sorted(map(float, self.corrections))))
+        if self.start_substeps is not None:
+            require_count("start_substeps", self.start_substeps)
+            if not self.exponents:
+                raise InputError("`start_substeps` needs a list of exponents as `corrections`.")
+
+    @property
+    def name(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def exponents(self) -> tuple[float, ...]:
+        return () if isinstance(self.corrections, str) else tuple(self.corrections)
+
+    def regular(self, alpha: float) -> list[Factor]:
+        raise NotImplementedError
+
+    def order(self, alpha: float) -> float:
+        return 2.0
+
+    def grading(self, alpha: float) -> float:
+        return 1.0
+
+    def data_correction(self) -> np.ndarray:
+        return correcting.data_correction(round(self.order(1)))
+
+    def oscillating_bank(self, rule: "ConvolutionRule", bank: LatticeBank, alpha: float) -> Bank | None:
+        """The modes for a singularity of the generating function at negative z."""
+        return None
+
+    def rule(self, timeline: Timeline, orders: Sequence[float]) -> Rule:
+        if self.exponents:
+            if len(self.exponents) > timeline.steps:
+                raise InputError(
+                    f"{len(self.exponents)} starting weights need at least as many steps, "
+                    f"but there are {timeline.steps}."
+                )
+            condition = np.linalg.cond(correcting.starting_system(self.exponents))
+            if condition > correcting.LARGEST_CONDITION:
+                warn(
+                    f"The system for the starting weights is ill-conditioned (condition number "
+                    f"{condition:.1e}), so rounding may spoil them. Give fewer exponents in "
+                    "`corrections`, further apart."
+                )
+        return ConvolutionRule(self, timeline, orders[0])
+
+
+class ConvolutionRule(Rule):
+    def __init__(self, scheme: Convolution, timeline: Timeline, alpha: float) -> None:
+        super().__init__(timeline)
+        self.scheme, self.size, self.coupled = scheme, timeline.size(1), len(scheme.exponents)
+        self._series: dict[Kernel, np.ndarray] = {}
+        self._starting: dict[Kernel, np.ndarray] = {}
+        self._corrections = np.zeros((0, 0))
+        if scheme.corrections == "auto":
+            self._corrections = scheme.data_correction()
+        elif scheme.corrections == "none" and scheme.two_level:
+            # B_n in (4.7) of Zhang et al., which makes the scheme exact for a constant force.
+            series = self._unit_weights(Kernel((alpha,)), timeline.steps)[0]
+            defect = correcting.power_defect(series, alpha, alpha)
+            self._corrections = -defect[:, None] / gamma(1 + alpha)
+
+    def correction(self, step: int) -> Sequence[tuple[float, float]]:
+        if step > len(self._corrections):
+            return ()
+        return [(j * self.size, w) for j, w in enumerate(self._corrections[step - 1]) if w]
+
+    def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
+        lags = steps[:, None] - np.arange(first, steps[-1] + 1)
+        series = self._unit_weights(kernel, steps[-1] - first + 1)
+        return series[:, np.maximum(lags, 0)] * (lags >= 0) * self.size**-kernel.alpha
+
+    def starting_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
+        if not self.coupled:
+            return super().starting_weights(kernel, steps)
+        if kernel not in self._starting:
+            exponents, decay = self.scheme.exponents, kernel.tempering * self.size
+            count = self.timeline.steps
+            defects = [
+                [correcting.power_defect(series[:count], alpha, sigma, decay) for sigma in exponents]
+                for alpha, series in zip(kernel.orders, self._unit_weights(kernel, count), strict=True)
+            ]
+            solved = np.linalg.solve(correcting.starting_system(exponents), defects)
+            self._starting[kernel] = solved.transpose(0, 2, 1) * self.size**-kernel.alpha
+        return self._starting[kernel][:, steps - 1]
+
+    def window(self, kernels: Sequence[Kernel], lattice: Lattice, tolerance: float) -> int:
+        """The shortest one beyond which the modes are measured to give the true weights."""
+        probe = ConvolutionRule(self.scheme, Timeline(Uniform(1024 * self.size, 1024)), kernels[0].orders[0])
+        for window in WINDOWS:
+            if all(probe._fits(kernel, lattice, window, tolerance) for kernel in kernels):
+                return window
+        raise InputError(
+            f"No compressed history for {self.scheme.name} meets `history_tolerance` = "
+            f"{tolerance:g}. Raise it, or choose the direct history."
+        )
+
+    def banks(self, kernels: Sequence[Kernel], lattice: Lattice, window: int) -> list[Bank]:
+        tempering = kernels[0].tempering
+
+        def absorb(poles: np.ndarray, base: int, later: int) -> np.ndarray:
+            return np.exp(np.outer(poles, -self.size * np.arange(later - base - 1, -1, -1)))
+
+        def emit(poles: np.ndarray, base: int, steps: np.ndarray) -> np.ndarray:
+            return np.exp(np.outer(self.size * (base - steps), poles))
+
+        def shape(orders: np.ndarray, poles: np.ndarray) -> np.ndarray:
+            x = np.minimum(poles * self.size, 30)
+            powers = orders - 1 if tempering else orders
+            regular = np.array([evaluate(self.scheme.regular(a), np.exp(x)) for a in powers])
+            if tempering:
+                shift = min(tempering * self.size, 30)
+                regular *= evaluate(self.scheme.regular(1), np.exp(x + shift))
+            return regular * exprel(x) ** (orders[:, None] - 1)
+
+        bank = LatticeBank(self.timeline, lattice, tempering, window, absorb, emit, shape)
+        other = self.scheme.oscillating_bank(self, bank, kernels[0].orders[0])
+        remembers = not all(kernel.local for kernel in kernels)
+        return [bank] * remembers + ([] if other is None else [other])
+
+    def _fits(self, kernel: Kernel, lattice: Lattice, window: int, tolerance: float) -> bool:
+        lags = np.arange(window + 1, 2 * window + 64)
+        series = self._unit_weights(kernel, lags[-1] + 2) * self.size ** -kernel.alpha[:, 0]
+        error = series[:, lags].copy()
+        for bank in self.banks([kernel], lattice, window):
+            error -= bank.emission(kernel, 1, lags + 1) @ bank.transition(0, 1)[1][:, 0]
+        size = np.maximum(np.abs(series[:, lags]), np.abs(series[:, lags + 1]))
+        return bool((np.abs(error) <= tolerance * size + 4e-15 * series[:, :1]).all())
+
+    def _unit_weights(self, kernel: Kernel, count: int) -> np.ndarray:
+        """At least so many weights for each order, for steps of size 1."""
+        if kernel not in self._series or self._series[kernel].shape[1] < count:
+            count = max(256, 1 << int(count - 1).bit_length())
+            self._series[kernel] = np.array(
+                [expand(self._factors(alpha, kernel.tempering), count) for alpha in kernel.orders]
+            )
+        return self._series[kernel]
+
+    def _factors(self, alpha: float, tempering: float) -> list[Factor]:
+        if not tempering:
+            return [*self.scheme.regular(alpha), ((1.0, -1.0), alpha - 1)]
+        # The tempered integral of order 1 − α, applied to the scheme's own first derivative.
+        shrink = np.exp(-min(tempering * self.size, 100))
+        integral = [*self.scheme.regular(alpha - 1), ((1.0, -1.0), alpha - 1)]
+        shrunk = [(c * shrink ** np.arange(len(c)), power) for c, power in integral]
+        return [*self.scheme.regular(1), *shrunk]

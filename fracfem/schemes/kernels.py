@@ -1,0 +1,150 @@
+"""Memory kernels k(t) = exp(−λt) t^(−α) / Γ(1 − α), and their integrals.
+
+K₀ = k, and Kₗ₊₁ is the integral of Kₗ from 0. Every result is scaled so that it is of the size of
+t^(−α): nothing underflows on the first steps of a strong grading, and nothing cancels.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.special import hyp1f1, rgamma
+
+from fracfem.errors import InputError
+
+_NODES, _WEIGHTS = leggauss(10)
+# Exact to rounding where an interval lies at least its own length away from the singularity.
+GAUSS = list(zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True))
+DISTRIBUTION_NODES = 24
+
+
+@dataclass(frozen=True)
+class Orders:
+    """A weighted sum of derivatives, to stand in place of a single order."""
+
+    orders: Sequence[float]
+    weights: Sequence[float]
+
+    def __post_init__(self) -> None:
+        try:
+            orders, weights = tuple(map(float, self.orders)), tuple(map(float, self.weights))
+        except (TypeError, ValueError):
+            raise InputError("`orders` and `weights` must be lists of numbers.") from None
+        if not orders or len(orders) != len(weights):
+            raise InputError(
+                f"Give one weight for each order: there are {len(orders)} orders "
+                f"and {len(weights)} weights."
+            )
+        if not (all(0 <= weight < np.inf for weight in weights) and any(weights)):
+            raise InputError(f"`weights` must be at least 0, and not all 0, but are {weights}.")
+        object.__setattr__(self, "orders", orders)
+        object.__setattr__(self, "weights", weights)
+
+    @classmethod
+    def distributed(
+        cls, density: Callable[[float], float], lower: float = 0.0, upper: float = 1.0
+    ) -> Self:
+        """∫ density(α) Dᵅ dα over (lower, upper), by the Gauss rule of that density."""
+        if not 0 <= lower < upper <= 2:
+            raise InputError(
+                f"A distribution of alpha needs 0 ≤ lower < upper ≤ 2, not {lower} and {upper}."
+            )
+        if lower < 1 < upper:  # the initial rate enters only above 1, so the integrand jumps there
+            parts = [_gauss_rule(density, lower, 1), _gauss_rule(density, 1, upper)]
+        else:
+            parts = [_gauss_rule(density, lower, upper)]
+        orders, weights = np.concatenate(parts, axis=1)
+        if not len(orders):
+            raise InputError("The density of alpha is 0 throughout. Make it positive somewhere.")
+        return cls(orders.tolist(), weights.tolist())
+
+
+def _gauss_rule(density: Callable[[float], float], lower: float, upper: float) -> np.ndarray:
+    """Nodes and weights, by the Lanczos process on a fine rule that also follows a jump."""
+    edges = np.linspace(0, 1, 201)
+    ends = edges[1] * 4.0 ** -np.arange(1, 17)  # for a density that is singular at an end
+    edges = np.unique(np.concatenate([edges, ends, 1 - ends]))
+    places = (edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2).ravel()
+    values = np.array([float(density(lower + (upper - lower) * place)) for place in places])
+    wrong = ~(np.isfinite(values) & (values >= 0))
+    if wrong.any():
+        raise InputError(
+            f"The density of alpha must be finite and at least 0, but is {values[wrong][0]:g} "
+            f"at alpha = {lower + (upper - lower) * places[wrong][0]:.3g}."
+        )
+    masses = values * np.outer(np.diff(edges), _WEIGHTS / 2).ravel() * (upper - lower)
+    if not masses.any():
+        return np.zeros((2, 0))
+    basis = np.sqrt(masses / masses.sum())[None]
+    while len(basis) < DISTRIBUTION_NODES:
+        vector = places * basis[-1]
+        for _ in range(2):
+            vector -= (basis @ vector) @ basis
+        if np.linalg.norm(vector) < 1e-8:
+            break
+        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
+    nodes, vectors = np.linalg.eigh((basis * places) @ basis.T)
+    return np.array([lower + (upper - lower) * nodes, masses.sum() * vectors[0] ** 2])
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Several orders at once. Arguments have two axes, and results a first one for the order."""
+
+    orders: tuple[float, ...]
+    tempering: float = 0.0
+
+    @property
+    def alpha(self) -> np.ndarray:
+        return np.array(self.orders)[:, None, None]
+
+    @property
+    def local(self) -> bool:
+        """Whether it is the ordinary derivative, which has no memory."""
+        return all(order == 1 for order in self.orders)
+
+    def scaled(self, level: int, t: np.ndarray) -> np.ndarray:
+        """Kₗ(t) / tˡ, taken as 0 at t = 0."""
+        alpha = self.alpha
+        values = np.where(t > 0, t, 1.0) ** -alpha * rgamma(level + 1 - alpha) * (t > 0)
+        if not self.tempering:
+            return values
+        if level == 0:
+            return values * np.exp(-self.tempering * t)
+        return values * hyp1f1(1 - alpha, level + 1 - alpha, -self.tempering * t)
+
+    def mean(self, gap: np.ndarray, length: np.ndarray, level: int = 0) -> np.ndarray:
+        """The mean of Kₗ over (gap, gap + length), divided by (gap + length)ˡ."""
+        end = gap + length
+        if not self.tempering:
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                share = -np.expm1((self.alpha - level - 1) * np.log1p(length / gap))
+            return self.scaled(level + 1, end) * (np.where(gap > 0, share, 1.0) * (end / length))
+        whole = self.scaled(level + 1, end)
+        near = (whole - (gap / end) ** (level + 1) * self.scaled(level + 1, gap)) * (
+            end / np.maximum(length, gap)
+        )
+        points = [(gap + node * length, weight) for node, weight in GAUSS]
+        far = sum(weight * self.scaled(level, t) * (t / end) ** level for t, weight in points)
+        return np.where(gap < length, near, far)
+
+    def moment(self, gap: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """∫₀¹ k(gap + y·length) (1 − 2y) dy"""
+        start = np.minimum(gap, length) / length
+
+        def primitive(place: np.ndarray, sign: int) -> np.ndarray:
+            t = place * length
+            return place * (2 * sign * place * self.scaled(2, t) - self.scaled(1, t))
+
+        far = sum(w * (1 - 2 * y) * self.scaled(0, gap + y * length) for y, w in GAUSS)
+        return np.where(gap < length, primitive(start + 1, 1) + primitive(start, -1), far)
+
+    def double_mean(self, gap: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The mean of k(t − s) over two intervals of these lengths, with a gap between them."""
+        short, long = np.minimum(first, second), np.maximum(first, second)
+        upper = self.mean(gap + long, short, 1) * ((gap + long + short) / long)
+        lower = self.mean(gap, short, 1) * ((gap + short) / long)
+        middle = self.scaled(0, gap + (first + second) / 2)
+        return np.where(long < 1e-5 * gap, middle, upper - lower) * (self.alpha != 1)
