@@ -1,1 +1,53 @@
-"""Time-fractional PDEs for FEniCSx."""
+"""Time-fractional PDEs for FEniCSx: write `Caputo(u, alpha)` in a UFL form, and `solve` it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fracfem.cases.run import run_case
+    from fracfem.cases.study import study
+    from fracfem.errors import FracfemWarning, InputError, RunError
+    from fracfem.files.meshes import read_mesh
+    from fracfem.forms.operators import Caputo, Extrapolated, Interpolated, Lagged, RiemannLiouville
+    from fracfem.schemes import BDF, GNGF2, L1, L2, Alikhanov, BNTheta, CrankNicolson, Trapezoidal
+    from fracfem.schemes.grids import Adaptive, Graded, Uniform
+    from fracfem.schemes.kernels import Orders
+    from fracfem.solvers.constraints import Dirichlet, Periodic
+    from fracfem.solvers.march import march, solve
+    from fracfem.solvers.problem import Problem
+
+__all__ = [
+    "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "BNTheta", "Caputo", "CrankNicolson",
+    "Dirichlet", "Extrapolated", "FracfemWarning", "Graded", "InputError", "Interpolated", "Lagged",
+    "Orders", "Periodic", "Problem", "RiemannLiouville", "RunError", "Trapezoidal", "Uniform",
+    "march", "read_mesh", "run_case", "solve", "study",
+]  # fmt: skip
+
+# Names load at first use, so that the command line answers, and catches signals, before DOLFINx
+# is imported.
+_HOMES = {
+    "cases.run": "run_case",
+    "cases.study": "study",
+    "errors": "FracfemWarning InputError RunError",
+    "files.meshes": "read_mesh",
+    "forms.operators": "Caputo Extrapolated Interpolated Lagged RiemannLiouville",
+    "schemes": "BDF GNGF2 L1 L2 Alikhanov BNTheta CrankNicolson Trapezoidal",
+    "schemes.grids": "Adaptive Graded Uniform",
+    "schemes.kernels": "Orders",
+    "solvers.constraints": "Dirichlet Periodic",
+    "solvers.march": "march solve",
+    "solvers.problem": "Problem",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            import_module("mpi4py.MPI")  # it must start MPI before DOLFINx is loaded
+            globals()[name] = getattr(import_module(f"fracfem.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'fracfem' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -80,7 +80,9 @@ class Convolution:
     def data_correction(self) -> np.ndarray:
         return correcting.data_correction(round(self.order(1)))
 
-    def oscillating_bank(self, rule: "ConvolutionRule", bank: LatticeBank, alpha: float) -> Bank | None:
+    def oscillating_bank(
+        self, rule: "ConvolutionRule", bank: LatticeBank, alpha: float
+    ) -> Bank | None:
         """The modes for a singularity of the generating function at negative z."""
         return None
 
@@ -133,8 +135,13 @@ class ConvolutionRule(Rule):
             exponents, decay = self.scheme.exponents, kernel.tempering * self.size
             count = self.timeline.steps
             defects = [
-                [correcting.power_defect(series[:count], alpha, sigma, decay) for sigma in exponents]
-                for alpha, series in zip(kernel.orders, self._unit_weights(kernel, count), strict=True)
+                [
+                    correcting.power_defect(series[:count], alpha, sigma, decay)
+                    for sigma in exponents
+                ]
+                for alpha, series in zip(
+                    kernel.orders, self._unit_weights(kernel, count), strict=True
+                )
             ]
             solved = np.linalg.solve(correcting.starting_system(exponents), defects)
             self._starting[kernel] = solved.transpose(0, 2, 1) * self.size**-kernel.alpha
@@ -142,7 +149,9 @@ class ConvolutionRule(Rule):
 
     def window(self, kernels: Sequence[Kernel], lattice: Lattice, tolerance: float) -> int:
         """The shortest one beyond which the modes are measured to give the true weights."""
-        probe = ConvolutionRule(self.scheme, Timeline(Uniform(1024 * self.size, 1024)), kernels[0].orders[0])
+        probe = ConvolutionRule(
+            self.scheme, Timeline(Uniform(1024 * self.size, 1024)), kernels[0].orders[0]
+        )
         for window in WINDOWS:
             if all(probe._fits(kernel, lattice, window, tolerance) for kernel in kernels):
                 return window

@@ -63,7 +63,11 @@ class LinearRule(Rule):
         return [LatticeBank(self.timeline, lattice, tempering, window, self.absorb, self.emit)]
 
     def absorb(self, poles: np.ndarray, base: int, later: int) -> np.ndarray:
-        times, intervals, rates = self.timeline.times, np.arange(base + 1, later + 1), poles[:, None]
+        times, intervals, rates = (
+            self.timeline.times,
+            np.arange(base + 1, later + 1),
+            poles[:, None],
+        )
         decay = np.exp(rates * (times[intervals] - times[later]))
         return decay * exprel(-rates * self.timeline.sizes(intervals))
 

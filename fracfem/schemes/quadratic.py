@@ -46,7 +46,9 @@ class QuadraticRule(LinearRule):
         sizes, rates = self.timeline.sizes(intervals), poles[:, None]
         decay, x = np.exp(rates * (times[intervals[:-1]] - times[later])), rates * sizes[:-1]
         large = np.maximum(x, 1e-5)
-        moments = np.where(x < 1e-5, x / 6 * (1 - x / 2), exprel(-x) - 2 * gammainc(2, large) / large / large)
+        moments = np.where(
+            x < 1e-5, x / 6 * (1 - x / 2), exprel(-x) - 2 * gammainc(2, large) / large / large
+        )
         weights = np.zeros((len(poles), len(intervals)))
         weights[:, :-1] = decay * exprel(-x)
         _bend(weights, decay * moments, sizes)

@@ -1,0 +1,127 @@
+"""UFL expressions as NumPy arithmetic, for those that need only values at a point."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy import special
+from ufl import classes as kinds
+from ufl.core.expr import Expr
+
+from fracfem.forms.traversal import nodes
+
+OPERATIONS: dict[type, Callable[..., Any]] = {
+    kinds.Sum: operator.add,
+    kinds.Product: operator.mul,
+    kinds.Division: np.divide,
+    kinds.Power: np.float_power,
+    kinds.Abs: np.abs,
+    kinds.Conj: np.real,
+    kinds.Real: np.real,
+    kinds.Sqrt: np.sqrt,
+    kinds.Exp: np.exp,
+    kinds.Ln: np.log,
+    kinds.Cos: np.cos,
+    kinds.Sin: np.sin,
+    kinds.Tan: np.tan,
+    kinds.Cosh: np.cosh,
+    kinds.Sinh: np.sinh,
+    kinds.Tanh: np.tanh,
+    kinds.Acos: np.arccos,
+    kinds.Asin: np.arcsin,
+    kinds.Atan: np.arctan,
+    kinds.Atan2: np.arctan2,
+    kinds.Erf: special.erf,
+    kinds.BesselJ: special.jv,
+    kinds.BesselY: special.yv,
+    kinds.MinValue: np.minimum,
+    kinds.MaxValue: np.maximum,
+    kinds.Conditional: np.where,
+    kinds.EQ: np.equal,
+    kinds.NE: np.not_equal,
+    kinds.LT: np.less,
+    kinds.LE: np.less_equal,
+    kinds.GT: np.greater,
+    kinds.GE: np.greater_equal,
+    kinds.AndCondition: np.logical_and,
+    kinds.OrCondition: np.logical_or,
+    kinds.NotCondition: np.logical_not,
+}
+
+
+def is_pointwise(node: Expr, operands: list[bool], nodal: Callable[[Expr], bool]) -> bool:
+    """A visitor for `fold`. `nodal` says whether the values of a function are at hand."""
+    if _entry(node) is not None:
+        return True
+    if node.ufl_operands:
+        return type(node) in OPERATIONS and all(operands)
+    if isinstance(node, kinds.ScalarValue | kinds.Zero | ufl.Constant):
+        return not node.ufl_shape and not node.ufl_free_indices
+    return isinstance(node, ufl.Coefficient) and nodal(node)
+
+
+class Pointwise:
+    """Called, it evaluates the expression with the present values of its functions and constants."""
+
+    def __init__(
+        self,
+        expression: Expr,
+        points: Callable[[], np.ndarray] | None = None,
+        dofs: np.ndarray | slice = slice(None),
+    ) -> None:
+        """`points` gives the coordinates, by row, of the functions' entries `dofs`."""
+        self._values: list[Any] = []
+        self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._dofs, self._points = dofs, points
+        places: dict[Expr, int] = {}
+        varying: set[int] = set()
+        for node in nodes(expression):
+            if node in places or isinstance(node, kinds.MultiIndex | kinds.SpatialCoordinate):
+                continue
+            if isinstance(node, ufl.Constant) and node.ufl_shape:
+                continue
+            place = places[node] = len(self._values)
+            task, changes = self._task(node)
+            operands = [] if _entry(node) else [places[operand] for operand in node.ufl_operands]
+            if changes or varying.intersection(operands):
+                varying.add(place)
+                self._program.append((place, task, operands))
+                self._values.append(None)
+            else:
+                with np.errstate(all="ignore"):
+                    self._values.append(task(*(self._values[operand] for operand in operands)))
+        self._result = places[expression]
+
+    def __call__(self) -> Any:
+        values = self._values.copy()
+        for place, task, operands in self._program:
+            values[place] = task(*[values[operand] for operand in operands])
+        return values[self._result]
+
+    def _task(self, node: Expr) -> tuple[Callable[..., Any], bool]:
+        dofs, points = self._dofs, self._points
+        if entry := _entry(node):
+            whole, index = entry
+            if isinstance(whole, ufl.Constant):
+                return lambda: float(whole.value[index]), True
+            assert points is not None
+            return lambda: points()[:, index[0]].copy(), False
+        if isinstance(node, ufl.Constant):
+            return lambda: float(node.value), True
+        if isinstance(node, ufl.Coefficient):
+            array = node.x.array
+            return lambda: array[dofs], True
+        if not node.ufl_operands:
+            return lambda: float(node), False
+        return OPERATIONS[type(node)], False
+
+
+def _entry(node: Expr) -> tuple[Expr, tuple[int, ...]] | None:
+    """For a fixed entry of the position or of a constant: which of them, and the index."""
+    if isinstance(node, kinds.Indexed) and not node.ufl_free_indices:
+        whole, index = node.ufl_operands
+        if isinstance(whole, kinds.SpatialCoordinate | ufl.Constant):
+            return whole, tuple(map(int, index))
+    return None

@@ -1,0 +1,161 @@
+"""Replacing fracfem's operators by plain functions, which the solver fills at each step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl import classes as kinds
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.compute_form_data import attach_estimated_degrees
+from ufl.core.expr import Expr
+
+from fracfem.errors import InputError
+from fracfem.forms.operators import Derivative, Extrapolated, Interpolated, Lagged, TimeOperator
+from fracfem.forms.traversal import fold, holds, inputs, nodes, rebuilt, substitute
+
+# Nodes that only pick, arrange or differentiate in space, and so commute with a time derivative.
+REARRANGING = (
+    kinds.Indexed,
+    kinds.ListTensor,
+    kinds.ComponentTensor,
+    kinds.MultiIndex,
+    kinds.Restricted,
+    kinds.Zero,
+    kinds.Grad,
+    kinds.Div,
+    kinds.NablaGrad,
+    kinds.NablaDiv,
+    kinds.Curl,
+    kinds.Sym,
+    kinds.Skew,
+    kinds.Trace,
+    kinds.Transposed,
+    kinds.Deviatoric,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """The function that stands for a derivative of the whole unknown."""
+
+    function: fem.Function
+    operator: Derivative
+
+
+class Rewritten:
+    """The form in plain UFL, with every integral's quadrature degree fixed."""
+
+    def __init__(self, F: ufl.Form, u: fem.Function, t: fem.Constant | None) -> None:
+        self.u, self._t, self._space = u, t, u.function_space
+        self._slots: dict[Any, Slot] = {}
+        self.interpolants: dict[fem.Function, Expr] = {}
+        # The unknown one and two steps back, and how far beyond the last step to extrapolate.
+        self.previous, self.older = fem.Function(self._space), fem.Function(self._space)
+        self.overshoot = fem.Constant(self._space.mesh, 0.0)
+        self.lags = self.extrapolates = False
+        plain = [i.reconstruct(integrand=fold(i.integrand(), self._visit)) for i in F.integrals()]
+        lowered = attach_estimated_degrees(expand_derivatives(ufl.Form(plain)))
+        self.integrals = [_settled(integral) for integral in lowered.integrals()]
+
+    @property
+    def slots(self) -> list[Slot]:
+        return list(self._slots.values())
+
+    def interpolant(self, g: Expr) -> fem.Function:
+        for function, known in self.interpolants.items():
+            if ufl.exprequals.expr_equals(known, g):
+                return function
+        function = fem.Function(self._space)
+        self.interpolants[function] = g
+        return function
+
+    def _visit(self, node: Expr, operands: list[Expr]) -> Expr:
+        if isinstance(node, Derivative):
+            return self._derivative(node, operands[0])
+        if isinstance(node, Lagged):
+            return self._earlier(operands[0], self.previous)
+        if isinstance(node, Extrapolated):
+            self.extrapolates = True
+            last, older = (self._earlier(operands[0], at) for at in (self.previous, self.older))
+            return (1 + self.overshoot) * last - self.overshoot * older
+        if isinstance(node, Interpolated):
+            return self._interpolated(operands[0])
+        return rebuilt(node, operands)
+
+    def _derivative(self, node: Derivative, w: Expr) -> Expr:
+        name, order = type(node).__name__, node.order
+        if not holds(w, self.u) or not _is_part(w, self.u):
+            raise InputError(
+                f"{name} takes the unknown u or a part of it, such as u[0] or an entry of "
+                f"`ufl.split(u)`, but was given {node.ufl_operands[0]}. It has no chain rule: "
+                "move factors outside it, or make this expression an unknown of a mixed space."
+            )
+        if isinstance(order, Expr) and any(
+            part is self.u or part is self._t or isinstance(part, TimeOperator | ufl.Argument)
+            for part in nodes(order)
+        ):
+            raise InputError(f"The order of {name} may vary in space, but not with t or with u.")
+        key = (type(node), node.options, node.ufl_operands[1:])
+        if key not in self._slots:
+            self._slots[key] = Slot(fem.Function(self._space), node)
+        return substitute(w, self.u, self._slots[key].function)
+
+    def _earlier(self, g: Expr, state: fem.Function) -> Expr:
+        self._refuse_derivatives(g, "Lagged and Extrapolated")
+        self.lags = True
+        for function in inputs(g):
+            if function in self.interpolants:
+                moved = substitute(self.interpolants[function], self.u, state)
+                g = substitute(g, function, self.interpolant(moved))
+        return substitute(g, self.u, state)
+
+    def _interpolated(self, g: Expr) -> Expr:
+        self._refuse_derivatives(g, "Interpolated")
+        if g.ufl_shape or self.u.ufl_shape or self._space.ufl_element().family_name != "P":
+            raise InputError("Interpolated takes a scalar, and an unknown in a Lagrange space.")
+        for function in inputs(g):
+            if function in self.interpolants:
+                g = substitute(g, function, self.interpolants[function])
+        g = fold(expand_derivatives(g), _multiply_out)
+        if any(
+            isinstance(node, ufl.Argument) or (isinstance(node, kinds.Grad) and holds(node, self.u))
+            for node in nodes(g)
+        ):
+            raise InputError("Interpolated cannot hold the test function or a gradient of u.")
+        return self.interpolant(g)
+
+    def _refuse_derivatives(self, g: Expr, name: str) -> None:
+        if any(holds(g, slot.function) for slot in self.slots):
+            raise InputError(f"{name} cannot hold a time derivative. Move it outside.")
+
+
+def _is_part(w: Expr, u: fem.Function) -> bool:
+    return all(node is u or isinstance(node, REARRANGING) for node in nodes(w))
+
+
+def _settled(integral: ufl.Integral) -> ufl.Integral:
+    """Splitting an integrand would change the degree that UFL estimates for its pieces."""
+    metadata = dict(integral.metadata())
+    estimate = metadata.pop("estimated_polynomial_degree")
+    if metadata.get("quadrature_rule") != "custom":
+        metadata.setdefault(
+            "quadrature_degree", max(estimate) if isinstance(estimate, tuple) else estimate
+        )
+    return integral.reconstruct(
+        integrand=fold(integral.integrand(), _multiply_out), metadata=metadata
+    )
+
+
+def _multiply_out(node: Expr, operands: list[Expr]) -> Expr:
+    """Small powers as products, which cost a twentieth of a call to `pow`."""
+    if isinstance(node, kinds.Variable):
+        return operands[0]
+    if isinstance(node, kinds.Power) and isinstance(operands[1], kinds.RealValue):
+        base, power = operands[0], float(operands[1])
+        if power in range(2, 9):
+            product = base
+            for _ in range(int(power) - 1):
+                product = kinds.Product(product, base)
+            return product
+    return rebuilt(node, operands)

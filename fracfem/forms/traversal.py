@@ -1,0 +1,55 @@
+"""Walks over UFL expressions, in an order that is the same on every rank."""
+
+from collections.abc import Callable, Iterator
+
+import ufl
+from ufl.core.expr import Expr
+
+
+def nodes(*roots: Expr) -> Iterator[Expr]:
+    """Each node once, after its operands."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            stack.extend((operand, False) for operand in reversed(node.ufl_operands))
+
+
+def fold[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> T:
+    """The result of `visit`, which is given each node with the results for its operands."""
+    return fold_all(root, visit)[id(root)]
+
+
+def fold_all[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> dict[int, T]:
+    results: dict[int, T] = {}
+    # UFL swaps operands for equal ones as it compares nodes, so note them before any visit.
+    for node, operands in [(node, node.ufl_operands) for node in nodes(root)]:
+        results[id(node)] = visit(node, [results[id(operand)] for operand in operands])
+    return results
+
+
+def rebuilt(node: Expr, operands: list[Expr]) -> Expr:
+    same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if same else node._ufl_expr_reconstruct_(*operands)
+
+
+def substitute(root: Expr, old: Expr, new: Expr) -> Expr:
+    return fold(root, lambda node, operands: new if node is old else rebuilt(node, operands))
+
+
+def inputs(*roots: Expr) -> list[Expr]:
+    """The functions and constants."""
+    return [node for node in nodes(*roots) if isinstance(node, ufl.Coefficient | ufl.Constant)]
+
+
+def form_inputs(form: ufl.Form) -> list[Expr]:
+    return inputs(*(integral.integrand() for integral in form.integrals()))
+
+
+def holds(root: Expr, terminal: Expr) -> bool:
+    return any(node is terminal for node in nodes(root))

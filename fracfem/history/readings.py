@@ -1,0 +1,112 @@
+"""How one derivative reads the history: its orders, and how they mix into channels."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.special import rgamma
+
+from fracfem.schemes.grids import Timeline
+from fracfem.schemes.kernels import Kernel
+
+type Anchor = Literal["value", "rate"]
+
+
+class Terms(NamedTuple):
+    """A derivative at one step, by channel: known @ rows + lead · increment."""
+
+    known: np.ndarray
+    rows: np.ndarray
+    lead: np.ndarray
+    reference: float = 1.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One channel: the weighted sum over the kernel's orders."""
+
+    kernel: Kernel
+    shares: tuple[float, ...]
+    # The initial vector that joins the derivative: u(0), u_t(0) or neither.
+    anchor: Anchor | None = None
+
+    @property
+    def channels(self) -> int:
+        return 1
+
+    @property
+    def mean_order(self) -> float:
+        return float(np.average(self.kernel.orders, weights=self.shares))
+
+    def summed(self, weights: np.ndarray) -> np.ndarray:
+        """Weights by order, step and row, reduced as far as they can be for all steps at once."""
+        return np.einsum("o,osr->sr", self.shares, weights)[None]
+
+    def terms(self, weights: np.ndarray, rows: np.ndarray, timeline: Timeline, step: int) -> Terms:
+        """From one step's `summed` weights, of which the last is that of the new increment."""
+        return Terms(weights[:, :-1], rows, weights[:, -1])
+
+
+@dataclass(frozen=True)
+class VaryingReading(Reading):
+    """An order that varies in space. The channels are Chebyshev coefficients in the order.
+
+    At a point of order α the derivative is reference^(−α) Σₚ Tₚ(α) channelₚ, with α scaled to
+    [−1, 1]. The reference time takes out the trend of the weights, so that few channels suffice.
+    """
+
+    low: float = 0.0
+    high: float = 1.0
+
+    @classmethod
+    def between(
+        cls,
+        low: float,
+        high: float,
+        *,
+        tempering: float,
+        anchor: Anchor | None,
+        span: float,
+        tolerance: float,
+    ) -> "VaryingReading":
+        """`span` is the largest ratio of a time to the step that ends there."""
+        ages = np.exp(np.array([[-1.0], [1.0]]) * (math.log(span) / 2 + 1))
+        places = np.linspace(-1, 1, 101)
+
+        def weight(place: np.ndarray) -> np.ndarray:
+            order = low + (high - low) * (place + 1) / 2
+            return ages**-order * rgamma(2 - order)
+
+        for count in range(2, 48):
+            nodes = chebpts1(count)
+            fitted = chebvander(places, count - 1) @ _fitting(count) @ weight(nodes).T
+            if np.abs(fitted.T / weight(places) - 1).max() < max(tolerance / 2, 1e-13):
+                break
+        orders = tuple((low + (high - low) * (nodes + 1) / 2).tolist())
+        return cls(Kernel(orders, tempering), (1.0,) * count, anchor, low, high)
+
+    @property
+    def channels(self) -> int:
+        return len(self.shares)
+
+    @property
+    def mean_order(self) -> float:
+        return self.low
+
+    def summed(self, weights: np.ndarray) -> np.ndarray:
+        return weights
+
+    def terms(self, weights: np.ndarray, rows: np.ndarray, timeline: Timeline, step: int) -> Terms:
+        # Midway between the step and the time in their logarithms, and rounded so as to last.
+        middle = (math.log(timeline.size(step)) + math.log(timeline.times[step])) / 2
+        reference = math.exp(round(middle))
+        mixed = (_fitting(self.channels) * reference ** np.array(self.kernel.orders)) @ weights
+        return Terms(mixed[:, :-1], rows, mixed[:, -1], reference)
+
+
+@cache
+def _fitting(count: int) -> np.ndarray:
+    return np.linalg.inv(chebvander(chebpts1(count), count - 1))

@@ -1,0 +1,183 @@
+"""The past of one unknown, shared by all its derivatives of one tempering.
+
+The rows are: the modes, which stand for all increments up to the step `base`; vectors pinned for
+good; and the increments since. A direct history is one that has no modes, and so keeps base 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import block_diag
+
+from fracfem.history.readings import Anchor, Reading, Terms
+from fracfem.history.rows import Rows
+from fracfem.schemes.averaged import AveragedRule
+from fracfem.schemes.banks import LatticeBank
+from fracfem.schemes.l1 import LinearRule
+from fracfem.schemes.rules import Bank, Rule
+
+# The modes advance once in so many steps, by one matrix product.
+BLOCK = 16
+
+
+class History:
+    def __init__(
+        self, rule: Rule, readings: Sequence[Reading], banks: Sequence[Bank] | None, window: int
+    ) -> None:
+        """With `banks` None the history is direct."""
+        self.rule, self.readings, self._banks, self._window = rule, list(readings), banks, window
+        self._anchors = sorted({reading.anchor for reading in readings if reading.anchor})
+        self._pinned = len(self._anchors) + rule.coupled
+        self.base = self.count = self._modes = self.most_rows = 0
+        self._planned, self._plans = range(0), [np.zeros(0)]
+        self._foreseen = False
+        timeline = rule.timeline
+        bases = range(0, timeline.steps - window, BLOCK) if banks else ()
+        self._mode_room = max((self._size(base) for base in bases), default=0)
+        self._room = window + BLOCK if banks is not None or not timeline.fixed else timeline.steps
+        self._room = min(self._room, timeline.steps or self._room)
+
+    @property
+    def capacity(self) -> int:
+        return self._mode_room + self._pinned + self._room
+
+    def allocate(
+        self, comm: MPI.Comm, owned: int, length: int, anchors: dict[Anchor, np.ndarray]
+    ) -> None:
+        self._rows = Rows(comm, owned, length, self.capacity)
+        for place, name in enumerate(self._anchors):
+            self._rows.array[self._mode_room + place] = anchors[name]
+
+    def vectors(self) -> list[PETSc.Vec]:
+        """All that is remembered. Collective."""
+        return [self._rows.vector(row) for row in range(self._first, self._next)]
+
+    def arrays(self) -> list[np.ndarray]:
+        """The same vectors, with their ghosts."""
+        return list(self._rows.array[self._first : self._next])
+
+    def restore(self, base: int, count: int) -> None:
+        """Make `arrays` ready to be filled with those of an earlier run."""
+        self.base, self.count, self._modes = base, count, self._size(base)
+        self._make_room()
+        self.replan()
+
+    def replan(self) -> None:
+        """To be called when a reading, or the size of the coming step, has changed."""
+        self._planned = range(0)
+
+    def push(self, increment: np.ndarray) -> None:
+        self._make_room()
+        if self.count < self.rule.coupled:
+            self._rows.array[self._mode_room + len(self._anchors) + self.count] = increment
+        self._rows.array[self._next] = increment
+        self.count += 1
+        full = self._banks is not None and self.count - self.base == self._window + BLOCK
+        if full and self.count != self.rule.timeline.steps:
+            self._advance_modes()
+
+    def terms(self, index: int) -> Terms:
+        """The derivative `readings[index]` at the coming step."""
+        step = self.count + 1
+        if step not in self._planned:
+            self._plan(step)
+        recent, last = step - self._planned.start, self._next
+        weights = self._plans[index][:, recent, : last - self._first + 1]
+        if self._foreseen:
+            # The row that will take this step's increment holds all that the plan could sum.
+            known = weights[:, -recent - 1 :].copy()
+            known[0, -1] = 1.0
+            return Terms(known, self._rows.array[last - recent : last + 1], weights[:, -1])
+        rows = self._rows.array[self._first : last]
+        return self.readings[index].terms(weights, rows, self.rule.timeline, step)
+
+    def terms_by(self, index: int, rule: Rule) -> Terms:
+        """The same by another rule, which looks at another point of the step."""
+        reading, step = self.readings[index], self.count + 1
+        weights = reading.summed(self._weights(rule, reading, np.array([step])))[:, 0]
+        rows = self._rows.array[self._first : self._next]
+        return reading.terms(weights, rows, rule.timeline, step)
+
+    def first_increments(self) -> np.ndarray:
+        """Those of the coupled steps that have been taken."""
+        start = self._mode_room + len(self._anchors)
+        return self._rows.array[start : start + min(self.count, self.rule.coupled)]
+
+    def close(self) -> None:
+        self._rows.close()
+
+    @property
+    def _first(self) -> int:
+        return self._mode_room - self._modes
+
+    @property
+    def _next(self) -> int:
+        return self._mode_room + self._pinned + self.count - self.base
+
+    def _size(self, base: int) -> int:
+        return sum(bank.size(base) for bank in self._banks or ())
+
+    def _weights(self, rule: Rule, reading: Reading, steps: np.ndarray) -> np.ndarray:
+        """By order, step and row."""
+        kernel = reading.kernel
+        parts = [bank.emission(kernel, self.base, steps) for bank in self._banks_of(rule)]
+        for name in self._anchors:
+            assert isinstance(rule, AveragedRule)
+            weigh = rule.value_weights if name == "value" else rule.rate_weights
+            parts.append(weigh(kernel, steps) * (reading.anchor == name))
+        parts += [rule.starting_weights(kernel, steps), rule.weights(kernel, steps, self.base + 1)]
+        return np.concatenate(parts, axis=2)
+
+    def _banks_of(self, rule: Rule) -> Sequence[Bank]:
+        if not self._banks or not self.base:
+            return ()
+        if rule is self.rule:
+            return self._banks
+        assert isinstance(rule, LinearRule)
+        return [replace(b, emit=rule.emit) for b in self._banks if isinstance(b, LatticeBank)]
+
+    def _plan(self, step: int) -> None:
+        timeline = self.rule.timeline
+        last = step + BLOCK - 1
+        if self._banks is not None:
+            last = self.base + self._window + BLOCK
+        self._planned = range(step, min(last, timeline.steps if timeline.fixed else step) + 1)
+        steps = np.array(self._planned)
+        self._plans = [r.summed(self._weights(self.rule, r, steps)) for r in self.readings]
+        self.most_rows = max(self.most_rows, self._next - self._first + len(steps))
+        self._foreseen = timeline.fixed and [r.channels for r in self.readings] == [1]
+        if self._foreseen:
+            array, known = self._rows.array, self._next - self._first
+            ahead = array[self._next : self._next + len(steps)]
+            np.dot(self._plans[0][0, :, :known], array[self._first : self._next], out=ahead)
+
+    def _advance_modes(self) -> None:
+        later, before = self.base + BLOCK, self._modes
+        if self._banks:
+            carried, entering = zip(
+                *(b.transition(self.base, later) for b in self._banks), strict=True
+            )
+            self._modes = sum(map(len, entering))
+            self._make_room()
+            untouched = np.zeros((self._modes, self._pinned))
+            matrix = np.hstack([block_diag(*carried), untouched, np.vstack(entering)])
+            source = slice(self._mode_room - before, self._mode_room + self._pinned + BLOCK)
+            self._rows.transform(matrix, source, slice(self._first, self._mode_room))
+        array = self._rows.array
+        for row in range(self._mode_room + self._pinned, self._next - BLOCK):
+            array[row] = array[row + BLOCK]
+        self.base = later
+
+    def _make_room(self) -> None:
+        before = max(self._modes - self._mode_room, 0)
+        growing = self._banks is None and not self.rule.timeline.fixed
+        after = self.count + BLOCK if growing and self.count >= self._room else 0
+        if before or after:
+            before += 4 * bool(before)
+            self._rows.pad(before, after)
+            self._mode_room += before
+            self._room += after

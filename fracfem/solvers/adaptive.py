@@ -1,0 +1,140 @@
+"""Choosing each step so that the time error stays below the tolerance."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import RunError
+from fracfem.forms.traversal import inputs
+from fracfem.schemes.grids import SHORTEST_STEP, Adaptive
+from fracfem.solvers.barrier import Barrier, switch_times
+from fracfem.solvers.clock import timed_among
+from fracfem.solvers.equation import Equation
+from fracfem.solvers.estimator import Estimator
+from fracfem.solvers.linear import LinearFailure
+from fracfem.solvers.memory import Memory
+from fracfem.solvers.newton import NewtonFailure
+from fracfem.solvers.stepper import Stepper
+
+# The share of the barrier that each step aims at, and the most it may use: between the points at
+# which it is sampled, the residual can be a little larger.
+AIM, LIMIT = 0.8, 0.95
+
+
+class Controller:
+    def __init__(
+        self,
+        equation: Equation,
+        memory: Memory,
+        grid: Adaptive,
+        petsc_options: Mapping[str, Any] | None,
+        resources: ExitStack,
+    ) -> None:
+        self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
+        self._tolerance, self.rejected = grid.tolerance, 0
+        self._estimator = Estimator(equation, memory, petsc_options, resources)
+        boundary = equation.constraints.expressions
+        self._moving_boundary = self._depends_on_time(boundary)
+        self._driven = self._moving_boundary or self._depends_on_time(equation.system.expressions)
+        with np.errstate(all="ignore"):
+            switches = switch_times(
+                [*equation.system.expressions, *boundary], equation.clock, grid.end
+            )
+        self._barrier = Barrier(grid.end, switches)
+        orders = [field.reading.mean_order for field in equation.derivatives]
+        self._lowest, self._highest = min(orders), max(f.order.high for f in equation.derivatives)
+        self._size = max(grid.end * min(grid.tolerance, 0.01) ** (1 / self._lowest), SHORTEST_STEP)
+        # Data that vary in time could hide a whole pulse inside one long step.
+        self._longest = grid.end / (16 if self._driven else 2)
+
+    def state(self, index: int) -> dict[str, Any]:
+        return {
+            "times": self._timeline.times[: index + 1],
+            "size": self._size,
+            "rejected": self.rejected,
+            "jumps": self._barrier.jumps,
+            "unforeseen": self._barrier.unforeseen,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for index, time in enumerate(state["times"]):
+            self._timeline.propose(index, time)
+        self._size, self.rejected = state["size"], state["rejected"]
+        self._barrier.jumps, self._barrier.unforeseen = state["jumps"], state["unforeseen"]
+
+    def advance(self, stepper: Stepper, changed: bool) -> None:
+        """Try the next step until it is good enough to accept."""
+        step, barrier = stepper.index + 1, self._barrier
+        start = float(self._timeline.times[step - 1])
+        ahead = bisect_right(barrier.switches, start)
+        stop = barrier.switches[ahead] if ahead < len(barrier.switches) else self._timeline.end
+        if changed or (ahead and barrier.switches[ahead - 1] == start):
+            barrier.jump(start)
+            self._estimator.forget()
+        shortest, size = max(SHORTEST_STEP, 16 * math.ulp(start)), min(self._size, self._longest)
+        while True:
+            size = max(size, shortest)
+            self._timeline.propose(
+                step, stop if start + size >= stop else start + min(size, (stop - start) / 2)
+            )
+            size = self._timeline.size(step)
+            ratio, cause = self._try(stepper, step, size)
+            since = start - barrier.last_jump
+            # A step far longer than the time since the last jump acts like a first one.
+            order = self._lowest + (2 - self._highest - self._lowest) * since / (since + size / 4)
+            if ratio <= LIMIT:
+                self._size = size * min(AIM / max(ratio, 1e-9), 3.0) ** (1 / order)
+                return
+            self.rejected += 1
+            if size < 1e-7 * since:
+                barrier.jump(start)
+            if size <= shortest * 1.5 or barrier.unforeseen > 1000 and size < 1e-7 * start:
+                raise self._failure(start, size, cause)
+            size *= (
+                max((AIM / ratio) ** (1 / order), 1e-3 ** (1 / order)) if ratio < math.inf else 0.25
+            )
+
+    def _try(self, stepper: Stepper, step: int, size: float) -> tuple[float, str]:
+        """The error as a share of what is allowed, and what went wrong if it is not finite."""
+        equation, end = self._equation, self._timeline.times[step]
+        # An error in the solve acts as a residual that is larger by the step's own weight.
+        allowed = 0.01 * self._tolerance * (size / end) ** self._highest
+        self._memory.replan()
+        # On a smooth solution the residual peaks here. Elsewhere it is sampled at three points.
+        places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
+        if self._driven or step % 8 == 0 or size > 0.1 * (end - self._barrier.last_jump):
+            places += [0.5, 0.85]
+        try:
+            stepper.attempt(allowed / max(equation.newton.magnitude, 1e-290))
+            errors = [self._error(stepper, step, place) for place in places]
+        except (NewtonFailure, LinearFailure) as failure:
+            return math.inf, str(failure)
+        if not math.isfinite(sum(errors)):
+            return math.inf, "the residual is not finite"
+        return max(errors) / (self._tolerance * self._barrier.height(end - size)), ""
+
+    def _error(self, stepper: Stepper, step: int, place: float) -> float:
+        error = self._estimator.error(step, stepper.increment, place, self._barrier)
+        if not self._moving_boundary:
+            return error
+        start, end = self._timeline.times[step - 1 : step + 1]
+        times = (start + 4 * math.ulp(start), start + place * (end - start), end)
+        first, inside, last = map(self._equation.constraints.values, times)
+        return error + self._estimator.lifted(inside - (1 - place) * first - place * last)
+
+    def _depends_on_time(self, expressions: list) -> bool:
+        found = inputs(*expressions)
+        return any(part is self._equation.clock.t for part in found) or bool(timed_among(found))
+
+    def _failure(self, start: float, size: float, cause: str) -> RunError:
+        cause = cause or f"the error stays above the tolerance {self._tolerance:g}"
+        return RunError(
+            f"Adaptive steps cannot go on at t = {start:.10g}: {cause} with a step of {size:.2g}, "
+            "and floating point allows none much shorter. Either the solution blows up, or the "
+            "data jump there and alpha is too small for this tolerance. End the run earlier, "
+            "raise the tolerance, or give a number of steps."
+        )

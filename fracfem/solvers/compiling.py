@@ -1,0 +1,69 @@
+"""Compiling forms, and mending the form cache after a job that was killed while it compiled."""
+
+import re
+import shutil
+import sysconfig
+from collections.abc import Callable
+from os import environ
+from pathlib import Path
+from time import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from fracfem.errors import InputError, RunError
+from fracfem.parallel import on_root
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    return _mending(form.ufl_domains()[0].ufl_cargo().comm, lambda: fem.form(form))
+
+
+def compile_expression(expression: Expr, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
+    return _mending(comm, lambda: fem.Expression(expression, points, comm=comm))
+
+
+def _mending[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
+    # A second try follows a stale file's removal; later ones wait for another job that compiles.
+    for _ in range(12):
+        try:
+            return build()
+        except Exception as error:  # the compiler's errors share no narrower base
+            text = comm.bcast(f"{type(error).__name__}: {error}")  # only rank 0 has the cause
+            stale = re.search(r"remove (.*?\.c)\)", text)
+            if stale is None:
+                raise _explained(text) from error
+            on_root(comm, lambda: _remove_if_stale(Path(stale[1])))  # noqa: B023
+    raise RunError(
+        f"Another job has been compiling a form for minutes. If none is, remove {stale}."
+    )
+
+
+def _remove_if_stale(source: Path) -> None:
+    try:
+        if not source.with_suffix(".c.cached").exists() and time() > source.stat().st_mtime + 5:
+            for part in source.parent.glob(f"{source.stem}.*"):
+                part.unlink(missing_ok=True)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        raise RunError(f"The form cache holds the half-written '{source}'. Remove it.") from error
+
+
+def _explained(text: str) -> Exception:
+    compiler = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+    if shutil.which(compiler) is None:
+        return RunError(
+            f"Forms are compiled at first use, and the C compiler '{compiler}' was not found. "
+            "Install one (on Debian or Ubuntu: apt install gcc python3-dev), or set CC."
+        )
+    if re.search("Errno|CompileError|LinkError|ImportError", text):
+        return RunError(
+            f"A form could not be built ({text}). Check the C compiler, and that the form cache "
+            "can be written to: XDG_CACHE_HOME moves it."
+        )
+    return InputError(f"The form cannot be compiled. {text}")

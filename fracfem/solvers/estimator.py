@@ -1,0 +1,151 @@
+"""How large an error the residual of the piecewise linear solution can cause.
+
+Let J be the operator in space plus the mass times the barrier's rate μ, and ν its least eigenvalue.
+Where the error first reaches the barrier, testing its equation with itself gives
+‖e‖² ≤ (R, J⁻¹R) / ν. This dual norm, unlike ‖R‖, stays small for rough data. It is a bound for
+linear, symmetric, dissipative problems, and an estimate for others.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.fem import assemble_scalar
+from scipy.sparse import csr_array
+from scipy.special import rgamma
+
+from fracfem.schemes.l1 import LinearRule
+from fracfem.solvers.barrier import Barrier
+from fracfem.solvers.compiling import compile_form
+from fracfem.solvers.equation import Equation
+from fracfem.solvers.matrices import LocalMatrix
+from fracfem.solvers.memory import Memory
+
+# A growing solution magnifies early errors. The steps allow for up to so much of that.
+MOST_GROWTH = 20.0
+
+
+class Estimator:
+    def __init__(
+        self,
+        equation: Equation,
+        memory: Memory,
+        petsc_options: Mapping[str, Any] | None,
+        resources: ExitStack,
+    ) -> None:
+        self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
+        V, self._comm = equation.space, equation.numbering.comm
+        dx = ufl.Measure("dx", V.mesh)
+        self._mass = LocalMatrix(
+            ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, final=True
+        )
+        self._mass.assemble()
+        self._volume = self._comm.allreduce(assemble_scalar(compile_form(1 * dx)))
+        self._solver = equation.linear_solver(petsc_options)
+        resources.callback(self._solver.close)
+        self._solver.set_pattern(equation.pattern)
+        self._slowest = (equation.numbering.rows >= 0).astype(float)
+        self._image = np.zeros_like(self._slowest)
+        self._gauges: list[float] = []
+        self._age = 0
+
+    def forget(self) -> None:
+        self._gauges = []
+
+    def error(self, step: int, increment: np.ndarray, place: float, barrier: Barrier) -> float:
+        """The root-mean-square error that the residual at this fraction of the step stands for."""
+        equation, rule = self._equation, LinearRule(self._timeline, place)
+        with equation.timers.history:
+            self._memory.load(step, rule)
+        residual = equation.residual_inside(rule, step, increment)
+        with equation.timers.solves:
+            self._follow(step, place, barrier)
+            self._solver.solve(residual, self._image, 0.05)
+            pairing, square = self._sums(residual @ self._image, self._square(self._image))
+        return self._allowance * math.sqrt(max(abs(pairing) / self._least, square) / self._volume)
+
+    def lifted(self, defect: np.ndarray) -> float:
+        """The same for an error in the boundary values."""
+        lift = np.zeros_like(self._image)
+        lift[self._equation.constraints.fixed] = defect
+        load = self._matrix @ lift
+        if dense := self._equation.system.dense:
+            load += dense @ lift
+        self._solver.solve(load, self._image, 0.05)
+        return math.sqrt(self._sums(self._square(lift - self._image))[0] / self._volume)
+
+    def _follow(self, step: int, place: float, barrier: Barrier) -> None:
+        """Renew J when it has drifted. It is made with a low μ, so that it errs on the safe side."""
+        equation, timeline = self._equation, self._timeline
+        start, size, system = timeline.times[step - 1], timeline.size(step), equation.system
+        terms = []
+        for field in equation.derivatives:
+            reading = field.reading
+            rates = reading.summed(barrier.rate(reading.kernel, start, size, place)[:, None, None])
+            terms.append(reading.terms(rates[:, 0] / 1.2, self._image[:0, None], timeline, step))
+        gauges = [f.gauge_of(term) for f, term in zip(equation.derivatives, terms, strict=True)]
+        gauges += system.factors()
+        self._age += not system.steady
+        if self._age < 30 and len(gauges) == len(self._gauges):
+            pairs = zip(gauges, self._gauges, strict=True)
+            if all(new == old or 1 / 1.2 < new / (old or 1e-300) < 1.5 for new, old in pairs):
+                return
+        self._gauges, self._age = gauges, 0
+        system.state.slope = 1.0
+        spatial = self._entries([None] * len(terms))
+        inertial = self._entries(terms) - spatial
+        self._renew(spatial, inertial, gauges[0])
+
+    def _entries(self, terms: list) -> np.ndarray:
+        equation, entries = self._equation, np.zeros(len(self._equation.pattern.rows))
+        for field, term in zip(equation.derivatives, terms, strict=True):
+            field.set(0.0, None) if term is None else field.scale_by(term)
+        equation.system.jacobian(entries)
+        return entries
+
+    def _renew(self, spatial: np.ndarray, inertial: np.ndarray, rate: float) -> None:
+        pattern, dense = self._equation.pattern, self._equation.system.dense
+
+        def quotients() -> tuple[float, float]:
+            mode = self._slowest
+            products = mode[pattern.rows] * mode[pattern.columns]
+            stiff = spatial @ products + (mode @ (dense @ mode) if dense else 0.0)
+            stiff, inert, square = self._sums(stiff, inertial @ products, self._square(mode))
+            return (stiff / square, inert / square) if square else (0.0, 1.0)
+
+        for _ in range(3):
+            least, inertia = quotients()
+            # Where the problem amplifies, more inertia keeps J positive.
+            boost = max(1.0, -3 * least / inertia) if inertia > 0 else 1.0
+            self._solver.entries[:] = spatial + boost * inertial
+            self._solver.update()
+            for _ in range(4):
+                self._solver.solve(self._mass @ self._slowest, self._image, 0.01)
+                largest = max(self._comm.allgather(np.abs(self._image).max(initial=0.0)))
+                self._slowest = self._image / (largest or 1.0)
+            least, inertia = quotients()
+            if least + boost * inertia > boost * inertia / 2:
+                break
+        self._matrix = csr_array((self._solver.entries, (pattern.rows, pattern.columns)))
+        self._least, self._allowance = abs(least + boost * inertia) or 1.0, 1.0
+        if least < -1e-3 * inertia:
+            alpha = self._equation.derivatives[0].reading.mean_order
+            growth = -least / inertia * rate * self._timeline.end**alpha
+            self._allowance = max(self._least / inertia, 1) * _magnification(alpha, growth)
+
+    def _square(self, vector: np.ndarray) -> float:
+        return vector @ (self._mass @ vector)
+
+    def _sums(self, *values: float) -> list[float]:
+        return (
+            self._comm.allreduce(np.array(values)) if self._comm.size > 1 else np.array(values)
+        ).tolist()
+
+
+def _magnification(alpha: float, growth: float) -> float:
+    """The Mittag-Leffler function of `growth`, up to the limit."""
+    powers = np.arange(200)
+    return float(min((min(growth, 3.0) ** powers * rgamma(alpha * powers + 1)).sum(), MOST_GROWTH))

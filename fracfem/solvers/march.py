@@ -1,0 +1,211 @@
+"""The march through time."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from fracfem.errors import InputError, RunError
+from fracfem.schemes.checks import require_positive
+from fracfem.schemes.grids import Adaptive, Grid, Timeline
+from fracfem.schemes.l1 import L1
+from fracfem.schemes.rules import Scheme
+from fracfem.solvers.adaptive import Controller
+from fracfem.solvers.equation import Equation
+from fracfem.solvers.initial import check_initial, initial_rate
+from fracfem.solvers.memory import Memory
+from fracfem.solvers.newton import NewtonFailure
+from fracfem.solvers.pairing import rule_for
+from fracfem.solvers.problem import Problem
+from fracfem.solvers.restart import Checkpoints
+from fracfem.solvers.stepper import Stepper
+from fracfem.solvers.threads import SingleThread
+
+# What is assumed of adaptive steps: the largest ratio of a time to the step that ends there.
+ADAPTIVE_SPAN = 1e8
+
+
+@dataclass(frozen=True)
+class Step:
+    """The step with this `index`, counted from 1, has ended at `t`."""
+
+    index: int
+    t: float
+    size: float
+
+
+class Run:
+    """What `march` returns: an iterator of steps, which can be left, saved and taken up again."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        grid: Grid,
+        scheme: Scheme,
+        history_tolerance: float | None,
+        tolerance: float,
+        petsc_options: Mapping[str, Any] | None,
+        resume: str | os.PathLike | None,
+    ) -> None:
+        self._resources, self._closed = ExitStack(), False
+        self._stepper: Stepper | None = None
+        self.notes: dict[str, Any] = {}
+        timeline = self._timeline = Timeline(grid)
+        span = (
+            (timeline.times[1:] / np.diff(timeline.times)).max()
+            if timeline.fixed
+            else ADAPTIVE_SPAN
+        )
+        with ExitStack() as resources:
+            resources.callback(SingleThread().release)
+            equation = self._equation = Equation(
+                problem, span, history_tolerance or 1e-13, resources
+            )
+            rule = rule_for(scheme, timeline, [field.reading for field in equation.derivatives])
+            self._rate = initial_rate(equation)
+            self._memory = Memory(equation.derivatives, rule, history_tolerance)
+            self._memory.check_room(equation.numbering)
+            check_initial(equation)
+            equation.compile(petsc_options)
+            self._controller = None
+            if isinstance(grid, Adaptive):
+                self._controller = Controller(
+                    equation, self._memory, grid, petsc_options, resources
+                )
+            self._tolerance = tolerance
+            self._checkpoints = Checkpoints(equation, self._memory, grid, scheme, self._controller)
+            if resume is not None:
+                self.notes = self._checkpoints.load(resume, self._started())
+            equation.clock.set(self.t)
+            self._resources = resources.pop_all()
+
+    @property
+    def index(self) -> int:
+        """The steps taken since t = 0."""
+        return self._stepper.index if self._stepper else 0
+
+    @property
+    def t(self) -> float:
+        return float(self._timeline.times[self.index])
+
+    @property
+    def finished(self) -> bool:
+        return self.t == self._timeline.end
+
+    @property
+    def rejected(self) -> int:
+        """The adaptive steps that were tried and not kept."""
+        return self._controller.rejected if self._controller else 0
+
+    @property
+    def history_vectors(self) -> int:
+        """The most solution-sized vectors that the history has held at once."""
+        return self._memory.vectors
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """The time spent on assembly, on solves and on the history."""
+        return self._equation.timers.seconds()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Step:
+        if self.finished:
+            self.close()
+            raise StopIteration
+        if self._closed:
+            raise InputError(
+                "This run has been closed. Resume it from a checkpoint, or start anew."
+            )
+        stepper = self._started()
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is caught, on all ranks alike
+                changed = stepper.prepare()
+                if self._controller is None:
+                    stepper.attempt()
+                else:
+                    self._controller.advance(stepper, changed)
+        except BaseException as error:
+            stepper.undo()
+            if isinstance(error, NewtonFailure):
+                raise self._failure(error) from None
+            raise
+        stepper.accept()
+        return Step(stepper.index, self.t, self._timeline.size(stepper.index))
+
+    def save(self, path: str | os.PathLike, notes: dict[str, Any] | None = None) -> None:
+        """Write a checkpoint for `march(..., resume=path)`, which gives back the JSON `notes`."""
+        self._checkpoints.save(path, self._started(), notes or {})
+
+    def close(self) -> None:
+        """Free the solver. This happens by itself after the last step. Collective."""
+        self._closed = True
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _started(self) -> Stepper:
+        if self._stepper is None:
+            with np.errstate(all="ignore"):
+                self._stepper = Stepper(self._equation, self._memory, self._tolerance, self._rate)
+        return self._stepper
+
+    def _failure(self, cause: NewtonFailure) -> RunError:
+        comm, target = self._equation.numbering.comm, self._timeline.times[self.index + 1]
+        size = max(comm.allgather(np.abs(self._equation.u).max(initial=0.0)))
+        return RunError(
+            f"The step from t = {self.t:.6g} to {target:.6g} failed: {cause}. The largest |u| before "
+            f"it was {size:.3g}. If the solution blows up, end the run earlier. Otherwise take "
+            "more steps, check that the data are finite there, or try the solver's own choice "
+            "in place of any PETSc options."
+        )
+
+
+def march(
+    problem: Problem,
+    grid: Grid,
+    scheme: Scheme = L1(),  # noqa: B008 (it is frozen)
+    *,
+    history: Literal["compressed", "direct"] = "compressed",
+    history_tolerance: float = 1e-8,
+    tolerance: float = 1e-8,
+    petsc_options: Mapping[str, Any] | None = None,
+    resume: str | os.PathLike | None = None,
+) -> Run:
+    """Check and compile the problem, and return its steps. After each, u holds the solution.
+
+    `grid` is `Uniform`, `Graded`, `Adaptive` or a list of times. `history_tolerance` bounds the
+    relative error of the compressed kernel, and `tolerance` the estimated error of each step's
+    solve, relative to the size of u. `petsc_options` win over the automatic choice of linear
+    solver. `resume` names a checkpoint that `Run.save` wrote for the same problem.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Give a `fracfem.Problem(F, u, bcs)`, and not a {type(problem).__name__}."
+        )
+    if history not in ("compressed", "direct"):
+        raise InputError(f'`history` must be "compressed" or "direct", but is {history!r}.')
+    require_positive("history_tolerance", history_tolerance)
+    require_positive("tolerance", tolerance)
+    if history == "direct" and history_tolerance != 1e-8:
+        raise InputError("A direct history is exact, and has no `history_tolerance`. Leave it out.")
+    if petsc_options is not None and not isinstance(petsc_options, Mapping):
+        raise InputError('`petsc_options` must be a dictionary, such as {"pc_type": "gamg"}.')
+    compression = float(history_tolerance) if history == "compressed" else None
+    return Run(problem, grid, scheme, compression, float(tolerance), petsc_options, resume)
+
+
+def solve(problem: Problem, grid: Grid, scheme: Scheme = L1(), **options: Any) -> Run:  # noqa: B008
+    """Take all the steps of `march`, whose options it has, and leave u at the end time."""
+    with march(problem, grid, scheme, **options) as run:
+        for _ in run:
+            pass
+    return run

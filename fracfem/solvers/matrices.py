@@ -1,0 +1,96 @@
+"""Matrices and vectors of a rank's own cells, with nothing yet summed between ranks.
+
+They are kept so because a residual is a sum of many such products, and needs only one exchange.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from fracfem.solvers.compiling import compile_form
+from fracfem.solvers.nodal import local_length
+
+
+class LocalVector:
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = compile_form(form)
+        self.array = np.zeros(local_length(form.arguments()[0].ufl_function_space()))
+
+    def assemble(self) -> np.ndarray:
+        self.array[:] = 0.0
+        fem.assemble_vector(self.array, self._form)
+        return self.array
+
+
+class LocalMatrix:
+    """One that is `final` is assembled once, and so can drop its zeros and its spare storage."""
+
+    def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
+        self._form, self._final = compile_form(form), final
+        self._length = local_length(form.arguments()[0].ufl_function_space())
+        self._storage = None
+        self._diagonal: np.ndarray | None = None
+        self.csr = csr_array((0, 0))
+
+    def assemble(self) -> None:
+        """Collective the first time."""
+        self.__dict__.pop("column_sums", None)
+        storage = self._storage or fem.create_matrix(self._form)
+        storage.data[:] = 0.0
+        fem.assemble_matrix(storage, self._form)
+        whole = csr_array(storage.to_scipy(ghosted=True).tocsr())
+        # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
+        self.csr = whole if whole.shape[1] == self._length else whole[:, : self._length]
+        if not self._final:
+            self._storage = storage
+            return
+        self.csr = _pruned(self.csr)
+        if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
+            self._diagonal = self.csr.diagonal()
+
+    @cached_property
+    def column_sums(self) -> np.ndarray:
+        return self.csr.sum(axis=0)
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return self.csr @ vector if self._diagonal is None else self._diagonal * vector
+
+
+def row_of_entries(matrix: csr_array) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def _pruned(matrix: csr_array) -> csr_array:
+    """Without the entries that only rounding keeps from being 0, as on a structured mesh."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    noise = np.repeat(4e-16 * scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    kept = ~(np.abs(matrix.data) <= noise)
+    starts = np.concatenate([[0], np.cumsum(kept, dtype=np.int32)], dtype=np.int32)[matrix.indptr]
+    return csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+
+
+class Pattern:
+    """The entries that any of some matrices has, and the diagonal."""
+
+    def __init__(self, matrices: Sequence[csr_array], length: int) -> None:
+        places = np.arange(length + 1, dtype=np.int32)
+        union = csr_array((np.ones(length, dtype=bool), places[:-1], places), (length, length))
+        for matrix in matrices:
+            union = union + _like(matrix, np.ones(matrix.nnz, dtype=bool))
+        union.sort_indices()
+        self.rows, self.columns = row_of_entries(union), union.indices
+        numbered = _like(union, np.arange(1, union.nnz + 1, dtype=np.int32))
+        self.places: list[np.ndarray | slice] = [
+            slice(None)
+            if matrix.nnz == union.nnz
+            else numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
+            for matrix in matrices
+        ]
+
+
+def _like(matrix: csr_array, data: np.ndarray) -> csr_array:
+    return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

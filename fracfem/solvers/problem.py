@@ -1,0 +1,81 @@
+"""The problem: a weak form, its unknown and its boundary conditions."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from fracfem.errors import InputError
+from fracfem.forms.operators import Derivative
+from fracfem.forms.traversal import inputs, nodes
+from fracfem.solvers.constraints import Condition, Dirichlet, Periodic
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find u with F(u; v) = 0 for every test function v, at all times.
+
+    `u` holds the initial data, and later the solution. `t` is the constant that stands for time
+    in the form and the conditions; fracfem sets it. `initial_rate` is u_t(0), for orders above 1.
+    """
+
+    F: ufl.Form
+    u: fem.Function
+    bcs: Sequence[Condition] = ()
+    t: fem.Constant | None = None
+    _: KW_ONLY
+    initial_rate: fem.Function | Expr | float | None = None
+
+    def __post_init__(self) -> None:
+        bcs = (
+            self.bcs if isinstance(self.bcs, list | tuple) else [self.bcs] * (self.bcs is not None)
+        )
+        object.__setattr__(self, "bcs", tuple(bcs))
+        if not isinstance(self.u, fem.Function) or len(self.u.function_space.component()):
+            raise InputError(
+                "`u` must be a whole `dolfinx.fem.Function`, holding the initial data."
+            )
+        if self.u.x.array.dtype != np.float64:
+            raise InputError(f"fracfem works in float64, and `u` is {self.u.x.array.dtype}.")
+        if self.t is not None and (not isinstance(self.t, fem.Constant) or self.t.ufl_shape):
+            raise InputError("`t` must be a scalar constant: `dolfinx.fem.Constant(mesh, 0.0)`.")
+        for bc in self.bcs:
+            if not isinstance(bc, Dirichlet | Periodic | fem.DirichletBC):
+                raise InputError(
+                    "`bcs` takes fracfem.Dirichlet, fracfem.Periodic and what "
+                    f"`dolfinx.fem.dirichletbc` makes, but holds a {type(bc).__name__}."
+                )
+            if isinstance(bc, Dirichlet) and any(part is self.u for part in inputs(bc.value)):
+                raise InputError("A Dirichlet value cannot depend on u. Use a term on `ds`.")
+        self._check_form()
+
+    def _check_form(self) -> None:
+        if not isinstance(self.F, ufl.Form):
+            raise InputError(
+                f"`F` must be a UFL form, but is a {type(self.F).__name__}. Write the equation as "
+                "one residual, each term times a measure such as `ufl.dx`."
+            )
+        parts = list(nodes(*(integral.integrand() for integral in self.F.integrals())))
+        arguments = {part for part in parts if isinstance(part, ufl.Argument)}
+        if any(argument.number() > 0 for argument in arguments):
+            raise InputError("The form holds a TrialFunction. Write the Function u in its place.")
+        if [argument.ufl_function_space() for argument in arguments] != [self.u.function_space]:
+            raise InputError("The form needs one TestFunction, from the same space as u.")
+        if not any(isinstance(part, Derivative) for part in parts):
+            raise InputError(
+                "The form has no time derivative. Add `Caputo(u, alpha)` or "
+                "`RiemannLiouville(u, order)`; `Caputo(u, 1)` is the ordinary one."
+            )
+        for part in parts:
+            if part is self.u or not isinstance(part, fem.Function):
+                continue
+            if part.x._cpp_object is self.u.x._cpp_object:
+                raise InputError("The form holds `u.sub(i)` or `u.split()`. Use `ufl.split(u)`.")
+
+    def _dense_term(self) -> Any:
+        """An operator on u that no sparse matrix can hold, for the models that have one."""
+        return None

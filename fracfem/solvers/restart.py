@@ -1,0 +1,149 @@
+"""What a checkpoint holds of a run, and how it is known to belong to the same problem.
+
+The vectors are u(0), u, u one step back, the last increment, u two steps back if the form
+extrapolates, and then each history's rows. Their meaning is part of the checkpoint format.
+"""
+
+import os
+from dataclasses import asdict, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.files.checkpoints import AFRESH, read_header, read_vectors, write_checkpoint
+from fracfem.forms.traversal import inputs
+from fracfem.schemes.grids import Adaptive, Grid
+from fracfem.schemes.rules import Scheme
+from fracfem.solvers.adaptive import Controller
+from fracfem.solvers.clock import Watch
+from fracfem.solvers.equation import Equation
+from fracfem.solvers.memory import Memory
+from fracfem.solvers.stepper import Stepper
+
+
+class Checkpoints:
+    def __init__(
+        self,
+        equation: Equation,
+        memory: Memory,
+        grid: Grid,
+        scheme: Scheme,
+        controller: Controller | None,
+    ) -> None:
+        self._equation, self._memory, self._controller = equation, memory, controller
+        timeline, numbering = memory.rule.timeline, equation.numbering
+        options: dict[str, Any] = asdict(scheme) if is_dataclass(scheme) else {}  # type: ignore[arg-type]
+        fixed = int((equation.constraints.fixed < numbering.owned).sum())
+        copies = int((numbering.copies < numbering.owned).sum())
+        self._identity = {
+            "scheme": [scheme.name, *map(options.get, ("theta", "corrections", "start_substeps"))],
+            "time grid": [
+                timeline.end,
+                timeline.steps,
+                grid.tolerance if isinstance(grid, Adaptive) else timeline.times.mean(),
+            ],
+            "history": [memory.tolerance],
+            "kind of memory": [
+                [f.reading.anchor, f.operator.tempering] for f in equation.derivatives
+            ],
+            "set of boundary conditions": numbering.comm.allreduce(
+                np.array([fixed, copies])
+            ).tolist(),
+        }
+        given = [*equation.system.coefficients, *inputs(*equation.constraints.expressions)]
+        given += [part for field in equation.derivatives for part in field.order.inputs]
+        self._watch = Watch(numbering.comm, [c for c in given if c is not equation.clock.t])
+        self._steered = False
+
+    def save(self, path: str | os.PathLike, stepper: Stepper, notes: dict[str, Any]) -> None:
+        # Once the user has steered the coefficients, their values no longer tell problems apart.
+        self._steered |= bool(self._watch.changed())
+        header = {
+            "notes": notes,
+            "identity": self._identity,
+            "equation": None if self._steered else self._sample(stepper),
+            "index": stepper.index,
+            "pending": stepper.pending,
+            "histories": [[history.base, history.count] for history in self._memory.histories],
+            "controller": self._controller.state(stepper.index) if self._controller else None,
+        }
+        write_checkpoint(path, self._equation.space, self._vectors(stepper), header)
+
+    def load(self, path: str | os.PathLike, stepper: Stepper) -> dict[str, Any]:
+        """Returns the notes. If the checkpoint is refused, u is left as it was."""
+        equation = self._equation
+        header = read_header(equation.numbering.comm, path)
+        self._compare(path, header.get("identity", {}), self._identity)
+        if self._controller:
+            self._controller.restore(header["controller"])
+        if len(header["histories"]) != len(self._memory.histories):
+            raise InputError(f"The checkpoint '{path}' is from a run with another alpha. {AFRESH}")
+        for history, (base, count) in zip(self._memory.histories, header["histories"], strict=True):
+            history.restore(base, count)
+        before = equation.u.copy()
+        try:
+            read_vectors(path, equation.space, self._vectors(stepper))
+            stepper.resume(header["index"], pending=header["pending"])
+            self._steered = header["equation"] is None
+            if not self._steered:
+                self._compare(path, header["equation"], self._sample(stepper))
+        except InputError:
+            equation.u[:] = before
+            raise
+        return header["notes"]
+
+    def _vectors(self, stepper: Stepper) -> list[np.ndarray]:
+        equation = self._equation
+        vectors = [stepper.initial, equation.u, equation.previous, stepper.increment]
+        vectors += [equation.older] * equation.rewritten.extrapolates
+        return vectors + [row for history in self._memory.histories for row in history.arrays()]
+
+    def _sample(self, stepper: Stepper) -> dict[str, list]:
+        """A few numbers that tell this equation from another, on any number of ranks."""
+        equation, timeline = self._equation, self._memory.rule.timeline
+        state, numbering, sums = equation.u.copy(), equation.numbering, []
+        owned = equation.constraints.fixed < numbering.owned
+        size = max(numbering.comm.allgather(np.abs(state).max(initial=0.0))) or 1.0
+        test = state / size
+        if not equation.space.element.needs_dof_transformations:
+            test = test * (test > 0) + 0.5
+        with np.errstate(all="ignore"):
+            for time in (timeline.end * 0.382, timeline.end):
+                at_rest = equation.force(state, time)
+                for field in equation.derivatives:
+                    field.set(0.0, state)
+                moving = equation.system.residual(0 * state) - at_rest
+                boundary = equation.constraints.values(time)[owned] * equation.constraints.declared
+                for terms in (at_rest * test, moving * test, boundary):
+                    terms = np.nan_to_num(terms, nan=0.0, posinf=0.0, neginf=0.0)
+                    sums.append([terms.sum(), np.abs(terms).sum()])
+        equation.u[:] = state
+        equation.clock.set(timeline.times[stepper.index])
+        totals = numbering.comm.allreduce(np.array(sums))
+        orders = [[f.order.low, f.order.high, f.reading.mean_order] for f in equation.derivatives]
+        scale = totals[:, 1].reshape(2, 3)[:, :2].sum() * 1e-10
+        return {
+            "alpha": orders,
+            "equation or data": [{"value": v, "noise": scale} for v in totals[:, 0].tolist()],
+        }
+
+    @staticmethod
+    def _compare(path: str | os.PathLike, stored: dict[str, Any], present: dict[str, Any]) -> None:
+        for name, value in present.items():
+            if not _alike(stored.get(name), value):
+                raise InputError(
+                    f"The checkpoint '{path}' is from a run with another {name}. {AFRESH}"
+                )
+
+
+def _alike(stored: Any, present: Any) -> bool:
+    if isinstance(stored, dict) and isinstance(present, dict):
+        # Loose enough that a later release may integrate the same equation a little differently.
+        gap = abs(stored["value"] - present["value"])
+        return gap <= 1e-4 * abs(stored["value"]) + stored["noise"]
+    if isinstance(stored, list) and isinstance(present, list | tuple):
+        return len(stored) == len(present) and all(map(_alike, stored, present))
+    if isinstance(stored, float) and isinstance(present, float):
+        return abs(stored - present) <= 1e-12 * abs(stored)
+    return stored == present

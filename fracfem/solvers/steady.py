@@ -1,0 +1,65 @@
+"""Linear problems with no time in them, such as projections."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracfem.errors import InputError
+from fracfem.solvers.constraints import Condition, Constraints
+from fracfem.solvers.linear import LinearFailure, LinearSolver, methods_for
+from fracfem.solvers.matrices import LocalMatrix, LocalVector, Pattern
+from fracfem.solvers.numbering import Numbering
+
+ACCURACY = 1e-12
+
+
+def solver_for(
+    matrix: LocalMatrix,
+    V: fem.FunctionSpace,
+    numbering: Numbering,
+    methods: list[str] | None = None,
+) -> LinearSolver:
+    solver, pattern = (
+        LinearSolver(V, numbering, methods=methods),
+        Pattern([matrix.csr], numbering.length),
+    )
+    solver.set_pattern(pattern)
+    solver.entries[:] = 0.0
+    solver.entries[pattern.places[0]] = matrix.csr.data
+    solver.update()
+    return solver
+
+
+def solve_linear(
+    a: ufl.Form,
+    load: ufl.Form | np.ndarray,
+    u: fem.Function,
+    bcs: Sequence[Condition] = (),
+    t: fem.Constant | None = None,
+) -> None:
+    """a(u, v) = load(v), with the conditions at t = 0. An array is not yet summed between ranks."""
+    V, matrix = u.function_space, LocalMatrix(a, final=True)
+    constraints = Constraints(V, bcs, t)
+    u.x.array[:] = 0.0
+    constraints.impose(u.x.array, 0.0)
+    matrix.assemble()
+    if isinstance(load, ufl.Form):
+        load = LocalVector(load).assemble() if load.arguments() else np.zeros_like(u.x.array)
+    # For one solve, a few iterations on a mass matrix cost far less than a factorisation.
+    methods = methods_for(V, constraints.numbering.total)
+    if V.mesh.topology.dim > 1 and methods[0] != "jacobi":
+        methods = ["jacobi", *methods]
+    solver, correction = solver_for(matrix, V, constraints.numbering, methods), u.x.array.copy()
+    try:
+        solver.solve(load - matrix @ u.x.array, correction, ACCURACY)
+    except LinearFailure as failure:
+        raise InputError(
+            f"The initial data cannot be projected: {failure}. Check that they and the boundary "
+            "values are finite at t = 0, or interpolate them."
+        ) from None
+    finally:
+        solver.close()
+        constraints.numbering.close()
+    u.x.array[:] += correction
