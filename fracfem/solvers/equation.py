@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fracfem.forms.rewriting import Rewritten
@@ -85,7 +87,7 @@ class Equation:
                 self.numbering.images(self.previous + increment) - self.previous[copies]
             )
         self.newton.solve(increment, self.previous, self._held, tolerance)
-        if self._conserves and not self.newton.exact:
+        if self._conserves:
             self._restore_mass(increment, tolerance * self.newton.magnitude)
 
     def force(self, state: np.ndarray, time: float) -> np.ndarray:
@@ -117,11 +119,13 @@ class Equation:
         return residual
 
     def _restore_mass(self, increment: np.ndarray, limit: float) -> None:
-        """An inexact solve leaks mass. A constant shift makes the equations sum to zero again."""
+        """An inexact solve leaks mass, and so does rounding.
+
+        A constant shift makes the equations sum to zero again.
+        """
         with self.timers.assembly:
-            sums = np.array(
-                [self.system.residual(increment).sum(), self.system.response_to_constant()]
-            )
-        leak, response = self.numbering.comm.allreduce(sums).tolist()
+            sums = np.array(self.system.balance(increment))
+        self.numbering.comm.Allreduce(MPI.IN_PLACE, sums)
+        leak, response = sums.tolist()
         if abs(leak) < 10 * limit * abs(response):
             increment -= leak / response

@@ -54,7 +54,9 @@ class LocalMatrix:
 
     @cached_property
     def column_sums(self) -> np.ndarray:
-        return self.csr.sum(axis=0)
+        """Without the rounding that would make a flux term seem to create mass."""
+        sums = self.csr.sum(axis=0)
+        return sums * (np.abs(sums) > 1e-13 * abs(self.csr).sum(axis=0))
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         return self.csr @ vector if self._diagonal is None else self._diagonal * vector

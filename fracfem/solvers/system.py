@@ -174,10 +174,20 @@ class System:
     def factors(self) -> list[float]:
         return [part.value for part in self._matrices]
 
-    def response_to_constant(self) -> float:
-        """How the sum of the residual grows when every increment does, by the stored parts."""
-        parts = (part for part in self._matrices if isinstance(part.field, AffineField))
-        return sum(p.value * float(np.sum(p.operator.column_sums * p.field.slope)) for p in parts)
+    def balance(self, increment: np.ndarray) -> tuple[float, float]:
+        """The sum of a linear residual, and its growth when every increment grows by 1."""
+        total, response = 0.0 if self._data is None else self._data.sum(), 0.0
+        if self._each_iteration is not None:
+            for field in self._fields:
+                field.update(increment)
+            total += self._each_iteration.assemble().sum()
+        for part in self._matrices:
+            if isinstance(part.field, AffineField):
+                if self._each_iteration is None:
+                    part.field.update(increment)
+                response += part.value * np.sum(part.operator.column_sums * part.field.slope)
+            total += part.value * (part.operator.column_sums @ part.field.array)
+        return total, response
 
     def _add_data(self, vector: np.ndarray) -> None:
         self._data = vector if self._data is None else self._data + vector

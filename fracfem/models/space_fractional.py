@@ -1,0 +1,69 @@
+"""Dᵅu − D ∂ᵝu = f on an interval with zero ends, ∂ᵝ being the left Riemann-Liouville derivative.
+
+Jin, Lazarov and Zhou, "An analysis of the L1 scheme for the subdiffusion equation with nonsmooth
+data", §4. The term D (I^{2−β} u′, v′) is not local, so no UFL form can hold it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracfem.errors import InputError
+from fracfem.schemes.kernels import GAUSS
+from fracfem.solvers.constraints import Condition
+from fracfem.solvers.problem import Problem
+from fracfem.solvers.toeplitz import ToeplitzTerm
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceFractionalProblem(Problem):
+    term: ToeplitzTerm | None = field(default=None, kw_only=True)
+
+    def _dense_term(self) -> ToeplitzTerm | None:
+        return self.term
+
+
+def space_fractional(
+    F: ufl.Form,
+    u: fem.Function,
+    bcs: Sequence[Condition],
+    t: fem.Constant | None,
+    *,
+    beta: float,
+    diffusion: float,
+) -> Problem:
+    """`F` has all the other terms, and `bcs` must hold both ends at zero."""
+    V, name = u.function_space, "The space-fractional equation"
+    if V.mesh.comm.size > 1:
+        raise InputError(f"{name} runs on one rank only. Start it without mpiexec.")
+    if V.mesh.geometry.dim != 1 or V.ufl_element().degree != 1:
+        raise InputError(f"{name} needs linear elements on an interval.")
+    if not 1 < beta <= 2:
+        raise InputError(f"`beta` must lie in (1, 2], but is {beta:g}.")
+    x = V.tabulate_dof_coordinates()[:, 0]
+    sizes = np.diff(np.sort(x))
+    if len(sizes) < 2 or np.ptp(sizes) > 1e-8 * sizes.mean():
+        raise InputError(f'{name} needs at least 2 equal cells. Use shape = "interval".')
+    diagonals = diffusion * sizes.mean() ** (1 - beta) * _stiffness(beta, len(sizes))
+    return SpaceFractionalProblem(F, u, bcs, t, term=ToeplitzTerm(np.argsort(x)[1:-1], diagonals))
+
+
+def _stiffness(beta: float, count: int) -> np.ndarray:
+    """For hats of unit half-width, −1, 0, 1, … apart: a fourth difference of −x₊^(3−β) / Γ(4 − β)."""
+    near = np.diff(np.maximum(np.arange(-3.0, 6), 0) ** (3 - beta), 4)
+    # Further off the difference would cancel. It is the fourth derivative against a cubic spline.
+    gaps, far = np.arange(4.0, count - 1), 0.0
+    for node, weight in GAUSS:
+        for offset, spline in ((node, 4 - 6 * node**2 + 3 * node**3), (1 + node, (1 - node) ** 3)):
+            far += (
+                weight
+                * spline
+                / 6
+                * ((gaps + offset) ** (-1 - beta) + (gaps - offset) ** (-1 - beta))
+            )
+    far *= math.prod(k - beta for k in range(4))
+    return -np.concatenate([near, far])[:count] / math.gamma(4 - beta)
