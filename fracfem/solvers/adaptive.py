@@ -22,7 +22,7 @@ from fracfem.solvers.stepper import Stepper
 
 # The share of the barrier that each step aims at, and the most it may use: between the points at
 # which it is sampled, the residual can be a little larger.
-AIM, LIMIT = 0.8, 0.95
+AIM, LIMIT = 0.9, 0.97
 
 
 class Controller:
@@ -76,6 +76,7 @@ class Controller:
             barrier.jump(start)
             self._estimator.forget()
         shortest, size = max(SHORTEST_STEP, 16 * math.ulp(start)), min(self._size, self._longest)
+        lengthened = 0
         while True:
             size = max(size, shortest)
             self._timeline.propose(
@@ -86,6 +87,11 @@ class Controller:
             since = start - barrier.last_jump
             # A step far longer than the time since the last jump acts like a first one.
             order = self._lowest + (2 - self._highest - self._lowest) * since / (since + size / 4)
+            if step == 1 and ratio < 0.7 and lengthened < 3 and size < min(self._longest, stop / 2):
+                # The first step makes the largest error, so it should use what it is allowed.
+                size = min(size * (AIM / max(ratio, 1e-2)) ** (1 / order), self._longest)
+                lengthened += 1
+                continue
             if ratio <= LIMIT:
                 self._size = size * min(AIM / max(ratio, 1e-9), 3.0) ** (1 / order)
                 return
@@ -108,6 +114,8 @@ class Controller:
         places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
         if self._driven or step % 8 == 0 or size > 0.1 * (end - self._barrier.last_jump):
             places += [0.5, 0.85]
+        if size > 0.5 * (end - self._barrier.last_jump) and self._lowest < 0.5:
+            places += [self._lowest ** (1 / (1 - self._lowest))]  # the peak on a first step
         try:
             stepper.attempt(allowed / max(equation.newton.magnitude, 1e-290))
             errors = [self._error(stepper, step, place) for place in places]

@@ -16,7 +16,7 @@ from fracfem.forms.traversal import fold_all, holds, nodes
 from fracfem.schemes.kernels import Kernel
 from fracfem.solvers.clock import Clock
 
-GROWING, FORESEEN, UNFORESEEN = 0.1, 0.35, 0.1
+GROWING, FORESEEN, UNFORESEEN = 0.05, 0.45, 0.05
 
 
 class Barrier:

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import la
 
 from fracfem.forms.rewriting import Rewritten
 from fracfem.schemes.rules import Rule
@@ -44,6 +45,7 @@ class Equation:
         ]
         for field in self.derivatives:
             resources.callback(field.close)
+        self._halo = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
         self._held = np.concatenate([self.constraints.fixed, self.numbering.copies])
 
     def compile(self, petsc_options: Mapping[str, Any] | None) -> None:
@@ -86,6 +88,11 @@ class Equation:
             increment[copies] = (
                 self.numbering.images(self.previous + increment) - self.previous[copies]
             )
+        if self.numbering.comm.size > 1 and not self.newton.exact:
+            # No equation holds a ghost to its owner, and extrapolation would widen any gap.
+            self._halo.array[:] = increment
+            self._halo.scatter_forward()
+            increment[:] = self._halo.array
         self.newton.solve(increment, self.previous, self._held, tolerance)
         if self._conserves:
             self._restore_mass(increment, tolerance * self.newton.magnitude)
