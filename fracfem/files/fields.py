@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
@@ -90,7 +89,7 @@ class FieldWriter:
             self._folder.rmdir()
 
     def _write_index(self, frames: list[dict[str, Any]]) -> None:
-        folder = quoteattr(self._folder.name)[1:-1]
+        folder = self._folder.name  # it was checked, and needs no escaping
         entries = (
             f'<DataSet timestep="{f["t"]!r}" file="{folder}/{f["file"]}"/>\n' for f in frames
         )
