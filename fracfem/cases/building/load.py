@@ -25,6 +25,8 @@ DEGREES = {1: (5, 11), 2: (3, 8), 3: (2, 5)}
 SMOOTH = {1: 1e-9, 2: 1e-6, 3: 1e-4}
 # The points that all cuts together may take. Along a jump in 2D or 3D this is what ends them.
 BUDGET = 1_500_000
+# A coarse mesh is first cut evenly, up to so many points, lest a small feature lie between them.
+SEARCHED = 60_000
 # After so many halvings a part's points are about to merge in floating point.
 MAX_LEVELS = 40
 
@@ -75,6 +77,9 @@ class _Integrator:
             rough = misfits > SMOOTH[self.dim] * np.maximum(sizes, typical)
             squares.append(self.comm.allreduce(square[rough].sum()))
             cut, cuts = self._worst(np.where(rough & splittable, misfits, 0), budget // 2)
+            finer = total * 2 ** (self.dim * (level + 1))
+            if finer * len(self.places) <= SEARCHED and any(p.tree.names for p in self.field):
+                cut[:], cuts = True, finer // 2**self.dim
             if level == MAX_LEVELS:
                 cut[:], cuts = False, 0
             dofs = self.V.dofmap.list[parts.cells[~cut]]

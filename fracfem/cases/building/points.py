@@ -8,8 +8,8 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
 from fracfem.files import reference
-from fracfem.files.domain import bounding_box
 from fracfem.files.sampling import is_affine, shape_table
+from fracfem.solvers.coordinates import node_coordinates
 
 # Points evaluated at once: few enough to stay in the cache, and to need no memory to speak of.
 CHUNK = 100_000
@@ -62,8 +62,8 @@ def volumes(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def nodes_of(V: FunctionSpace) -> np.ndarray:
-    """The coordinates (3, node), ghosts too, with none pushed outside by round-off. Collective."""
-    return np.clip(V.tabulate_dof_coordinates(), *bounding_box(V.mesh)).T
+    """The coordinates (3, node), ghosts too."""
+    return node_coordinates(V).T
 
 
 def chunks(count: int, points_each: int) -> Iterator[slice]:
