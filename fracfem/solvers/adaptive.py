@@ -22,7 +22,7 @@ from fracfem.solvers.stepper import Stepper
 
 # The share of the barrier that each step aims at, and the most it may use: between the points at
 # which it is sampled, the residual can be a little larger.
-AIM, LIMIT = 0.9, 0.97
+AIM, LIMIT = 0.87, 0.97
 
 
 class Controller:
@@ -93,7 +93,7 @@ class Controller:
                 lengthened += 1
                 continue
             if ratio <= LIMIT:
-                self._size = size * min(AIM / max(ratio, 1e-9), 3.0) ** (1 / order)
+                self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
                 return
             self.rejected += 1
             if size < 1e-7 * since:

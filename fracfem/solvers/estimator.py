@@ -50,7 +50,8 @@ class Estimator:
         self._slowest = (equation.numbering.rows >= 0).astype(float)
         self._image = np.zeros_like(self._slowest)
         self._gauges: list[float] = []
-        self._age = 0
+        self._factors: list[float] = []
+        self._age, self._inertia, self._least = 0, 0.0, 1.0
 
     def forget(self) -> None:
         self._gauges = []
@@ -62,10 +63,14 @@ class Estimator:
             self._memory.load(step, rule)
         residual = equation.residual_inside(rule, step, increment)
         with equation.timers.solves:
-            self._follow(step, place, barrier)
-            self._solver.solve(residual, self._image, 0.05)
+            shift = self._follow(step, place, barrier)
+            self._solver.solve(residual, self._image, 0.02)
             pairing, square = self._sums(residual @ self._image, self._square(self._image))
-        return self._allowance * math.sqrt(max(abs(pairing) / self._least, square) / self._volume)
+        # J was made for another μ. By convexity this corrects for that, and errs on the safe side.
+        least = self._least + shift
+        kept = self._least / least
+        bound = max((abs(pairing) - shift * kept * square) / least, square * kept**2)
+        return self._allowance * math.sqrt(bound / self._volume)
 
     def lifted(self, defect: np.ndarray) -> float:
         """The same for an error in the boundary values."""
@@ -77,27 +82,29 @@ class Estimator:
         self._solver.solve(load, self._image, 0.05)
         return math.sqrt(self._sums(self._square(lift - self._image))[0] / self._volume)
 
-    def _follow(self, step: int, place: float, barrier: Barrier) -> None:
-        """Renew J when it has drifted. It is made with a low μ, so that it errs on the safe side."""
+    def _follow(self, step: int, place: float, barrier: Barrier) -> float:
+        """Renew J if it has drifted far. Returns by how much its eigenvalues fall short."""
         equation, timeline = self._equation, self._timeline
         start, size, system = timeline.times[step - 1], timeline.size(step), equation.system
         terms = []
         for field in equation.derivatives:
             reading = field.reading
             rates = reading.summed(barrier.rate(reading.kernel, start, size, place)[:, None, None])
-            terms.append(reading.terms(rates[:, 0] / 1.2, self._image[:0, None], timeline, step))
+            terms.append(reading.terms(rates[:, 0], self._image[:0, None], timeline, step))
         gauges = [f.gauge_of(term) for f, term in zip(equation.derivatives, terms, strict=True)]
-        gauges += system.factors()
         self._age += not system.steady
-        if self._age < 30 and len(gauges) == len(self._gauges):
-            pairs = zip(gauges, self._gauges, strict=True)
-            if all(new == old or 1 / 1.2 < new / (old or 1e-300) < 1.5 for new, old in pairs):
-                return
-        self._gauges, self._age = gauges, 0
+        if self._gauges and self._age < 30:
+            ratios = [new / (old or 1e-300) for new, old in zip(gauges, self._gauges, strict=True)]
+            pairs = zip(system.factors(), self._factors, strict=True)
+            alike = all(abs(new - old) <= 0.05 * abs(old) for new, old in pairs)
+            if alike and 0.5 < min(ratios) and max(ratios) < min(3, 1.2 * min(ratios)):
+                return self._inertia * (min(ratios) - 1)
+        self._gauges, self._factors, self._age = gauges, system.factors(), 0
         system.state.slope = 1.0
         spatial = self._entries([None] * len(terms))
         inertial = self._entries(terms) - spatial
         self._renew(spatial, inertial, gauges[0])
+        return 0.0
 
     def _entries(self, terms: list) -> np.ndarray:
         equation, entries = self._equation, np.zeros(len(self._equation.pattern.rows))
@@ -131,6 +138,7 @@ class Estimator:
                 break
         self._matrix = csr_array((self._solver.entries, (pattern.rows, pattern.columns)))
         self._least, self._allowance = abs(least + boost * inertia) or 1.0, 1.0
+        self._inertia = min(max(inertia, 0.0), self._least)
         if least < -1e-3 * inertia:
             alpha = self._equation.derivatives[0].reading.mean_order
             growth = -least / inertia * rate * self._timeline.end**alpha
