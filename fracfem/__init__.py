@@ -1,5 +1,6 @@
 """Time-fractional PDEs for FEniCSx: write `Caputo(u, alpha)` in a UFL form, and `solve` it."""
 
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,10 @@ __all__ = [
     "march", "read_mesh", "run_case", "solve", "study",
 ]  # fmt: skip
 
+# MPI must be loaded before DOLFINx is. Where it is missing, the command line says what to install.
+with suppress(ImportError, RuntimeError):
+    import_module("mpi4py.MPI")
+
 # Names load at first use, so that the command line answers, and catches signals, before DOLFINx
 # is imported.
 _HOMES = {
@@ -43,7 +48,6 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names.split():
-            import_module("mpi4py.MPI")  # it must start MPI before DOLFINx is loaded
             globals()[name] = getattr(import_module(f"fracfem.{home}"), name)
             return globals()[name]
     raise AttributeError(f"module 'fracfem' has no attribute '{name}'")

@@ -47,37 +47,47 @@ class Kind:
 type Terms = dict[Kind, Expr]
 
 
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """factor · form, where the form is steady, and linear in `field` or free of all fields."""
+
+    factor: Expr
+    field: fem.Function | None
+    form: ufl.Form
+
+
 @dataclass
-class Parts:
-    matrices: list[tuple[Expr, fem.Function, ufl.Form]] = field(default_factory=list)
-    vectors: list[tuple[Expr, ufl.Form]] = field(default_factory=list)
+class Forms:
+    stored: list[Stored] = field(default_factory=list)
     each_step: ufl.Form | None = None
     each_iteration: ufl.Form | None = None
     linear: bool = True
 
+    def every(self) -> list[ufl.Form | Expr]:
+        stored = [part for term in self.stored for part in (term.factor, term.form)]
+        return [*stored, *filter(None, (self.each_step, self.each_iteration))]
 
-def split(rewritten: Rewritten, t: fem.Constant | None) -> Parts:
-    splitter, parts = _Splitter(rewritten, t), Parts()
+
+def split(rewritten: Rewritten, t: fem.Constant | None) -> Forms:
+    splitter, forms = _Splitter(rewritten, t), Forms()
     groups: dict[Kind | bool, list[ufl.Integral]] = {}
     for integral in rewritten.integrals:
         integrand = integral.integrand()
         if _at_nodes(integral, rewritten.u.function_space):
             integrand = splitter.with_interpolants(integrand)
         for kind, term in splitter.terms(integrand).items():
-            parts.linear &= len(kind.fields) < 2
+            forms.linear &= len(kind.fields) < 2
             key = kind if kind.stored else splitter.is_implicit(term)
             groups.setdefault(key, []).append(integral.reconstruct(integrand=term))
     for key, integrals in groups.items():
         form = ufl.Form(integrals)
         if key is True:
-            parts.each_iteration = form
+            forms.each_iteration = form
         elif key is False:
-            parts.each_step = form
-        elif key.fields:
-            parts.matrices.append((_product(key.factor), key.fields[0], form))
+            forms.each_step = form
         else:
-            parts.vectors.append((_product(key.factor), form))
-    return parts
+            forms.stored.append(Stored(_product(key.factor), next(iter(key.fields), None), form))
+    return forms
 
 
 def _at_nodes(integral: ufl.Integral, V: fem.FunctionSpace) -> bool:

@@ -36,7 +36,10 @@ class History:
         self._planned, self._plans = range(0), [np.zeros(0)]
         self._foreseen = False
         timeline = rule.timeline
-        bases = range(0, timeline.steps - window, BLOCK) if banks else ()
+        # A sample of the blocks finds the most modes, or so nearly that little is added later.
+        blocks = np.geomspace(1, max((timeline.steps - window - 1) // BLOCK, 1), 100)
+        bases = BLOCK * np.unique(blocks.round().astype(int))
+        bases = bases[bases + window < timeline.steps].tolist()
         self._mode_room = max((self._size(base) for base in bases), default=0)
         self._room = window + BLOCK if banks is not None or not timeline.fixed else timeline.steps
         self._room = min(self._room, timeline.steps or self._room)

@@ -5,6 +5,7 @@ They are kept so because a residual is a sum of many such products, and needs on
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -32,25 +33,33 @@ class LocalMatrix:
     def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
         self._form, self._final = compile_form(form), final
         self._length = local_length(form.arguments()[0].ufl_function_space())
-        self._storage = None
+        self._storage: Any = None
         self._diagonal: np.ndarray | None = None
         self.csr = csr_array((0, 0))
 
+    def allocate(self) -> None:
+        """Give `csr` its pattern. Collective."""
+        self._storage = fem.create_matrix(self._form)
+        self._read()
+
     def assemble(self) -> None:
-        """Collective the first time."""
+        """Collective unless it has been allocated."""
         self.__dict__.pop("column_sums", None)
-        storage = self._storage or fem.create_matrix(self._form)
-        storage.data[:] = 0.0
-        fem.assemble_matrix(storage, self._form)
-        whole = csr_array(storage.to_scipy(ghosted=True).tocsr())
-        # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
-        self.csr = whole if whole.shape[1] == self._length else whole[:, : self._length]
+        self._storage = self._storage or fem.create_matrix(self._form)
+        self._storage.data[:] = 0.0
+        fem.assemble_matrix(self._storage, self._form)
+        self._read()
         if not self._final:
-            self._storage = storage
             return
+        self._storage = None
         self.csr = _pruned(self.csr)
         if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
             self._diagonal = self.csr.diagonal()
+
+    def _read(self) -> None:
+        whole = csr_array(self._storage.to_scipy(ghosted=True).tocsr())
+        # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
+        self.csr = whole if whole.shape[1] == self._length else whole[:, : self._length]
 
     @cached_property
     def column_sums(self) -> np.ndarray:

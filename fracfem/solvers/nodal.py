@@ -13,6 +13,7 @@ from fracfem.errors import InputError
 from fracfem.forms.pointwise import Pointwise, is_pointwise
 from fracfem.forms.traversal import fold
 from fracfem.solvers.compiling import compile_expression
+from fracfem.solvers.coordinates import node_coordinates
 
 
 def local_length(V: fem.FunctionSpace) -> int:
@@ -32,7 +33,7 @@ class Component:
 
     @cached_property
     def points(self) -> np.ndarray:
-        return self.space.tabulate_dof_coordinates()
+        return node_coordinates(self.space)
 
 
 def components(space: fem.FunctionSpace, purpose: str) -> Iterator[Component]:

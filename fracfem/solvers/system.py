@@ -1,32 +1,22 @@
 """The equations of one step, as a residual and a Jacobian in the step's increment of u."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fracfem.forms.pointwise import Pointwise
 from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.splitting import split
+from fracfem.forms.splitting import Stored, split
 from fracfem.forms.traversal import form_inputs, inputs
-from fracfem.solvers.clock import Clock, Watch, timed_among
+from fracfem.solvers.clock import Clock, Timed, Watch, timed_among
 from fracfem.solvers.fields import AffineField, Field, InterpolantField
 from fracfem.solvers.matrices import LocalMatrix, LocalVector, Pattern
 from fracfem.solvers.nodal import components, local_length
-
-
-@dataclass(eq=False)
-class Part:
-    """factor · matrix · field, or factor · vector. A Jacobian's part has no factor."""
-
-    operator: Any
-    coefficients: list[Expr]
-    field: Any = None
-    factor: Pointwise | None = None
-    value: float = 1.0
+from fracfem.solvers.parts import Part
+from fracfem.solvers.sources import Sources
 
 
 class System:
@@ -36,69 +26,53 @@ class System:
         self, rewritten: Rewritten, derivatives: list[AffineField], clock: Clock, dense: Any = None
     ) -> None:
         u, V = rewritten.u, rewritten.u.function_space
-        parts = split(rewritten, clock.t)
+        forms = split(rewritten, clock.t)
         self.state, self.derivatives, self.dense = AffineField(u), derivatives, dense
-        self._clock, self._length = clock, local_length(V)
-        factors = [term[0] for term in (*parts.matrices, *parts.vectors)]
-        forms = [term[-1] for term in (*parts.matrices, *parts.vectors)]
-        forms += filter(None, (parts.each_step, parts.each_iteration))
-        used = {coefficient for form in forms for coefficient in form_inputs(form)}
-        interpolants = {f: g for f, g in rewritten.interpolants.items() if f in used}
-        nodes = next(components(V, "Interpolated")) if interpolants else None
-        self._interpolants = [InterpolantField(f, g, u, nodes) for f, g in interpolants.items()]
-        self._fields: list[Field] = [self.state, *derivatives]
-        self._fields += [field for field in self._interpolants if field.implicit]
-        by_function = {field.function: field for field in (*self._fields, *self._interpolants)}
-        own = {*by_function, clock.t, rewritten.previous, rewritten.older, rewritten.overshoot}
-
-        def data(*sources: ufl.Form | Expr) -> list[Expr]:
-            found = [form_inputs(s) if isinstance(s, ufl.Form) else inputs(s) for s in sources]
-            return [c for c in dict.fromkeys(c for part in found for c in part) if c not in own]
-
-        trial, self._matrices = ufl.TrialFunction(V), []
-        for factor, function, form in parts.matrices:
-            watched = Watch.among(data(form))
-            matrix = LocalMatrix(ufl.replace(form, {function: trial}), final=not watched)
-            self._matrices.append(Part(matrix, watched, by_function[function], Pointwise(factor)))
-        self._vectors = [
-            Part(LocalVector(form), Watch.among(data(form)), factor=Pointwise(factor))
-            for factor, form in parts.vectors
+        self._clock, self._length, self._trial = clock, local_length(V), ufl.TrialFunction(V)
+        self._definitions = rewritten.interpolants
+        self.expressions = self._expressions(forms.every())
+        used = set(inputs(*self.expressions))
+        nodes = next(components(V, "Interpolated")) if self._definitions else None
+        interpolants = [
+            InterpolantField(f, g, u, nodes) for f, g in self._definitions.items() if f in used
         ]
-        self._each_step = LocalVector(parts.each_step) if parts.each_step else None
-        self._each_iteration, self._tangents = None, []
-        if form := parts.each_iteration:
-            self._each_iteration = LocalVector(form)
-            for field in (f for f in self._fields if f.function in set(form_inputs(form))):
-                tangent = ufl.algorithms.expand_derivatives(
-                    ufl.derivative(form, field.function, trial)
-                )
-                if tangent.arguments():
-                    self._tangents.append(Part(LocalMatrix(tangent), [], field))
-        self.linear = parts.linear and len(self._fields) == 1 + len(derivatives)
+        implicit = [field for field in interpolants if field.implicit]
+        self._fields: list[Field] = [self.state, *derivatives, *implicit]
+        self._by_function = {field.function: field for field in (*self._fields, *interpolants)}
+        own = {
+            *self._by_function,
+            clock.t,
+            rewritten.previous,
+            rewritten.older,
+            rewritten.overshoot,
+        }
+        self.coefficients = [part for part in inputs(*self.expressions) if part not in own]
+        self._watch = Watch(V.mesh.comm, self.coefficients)
+
+        solved = {field.function for field in self._fields}
+        unknown = [term for term in forms.stored if term.field in solved]
+        known = [term for term in forms.stored if term.field not in solved]
+        self._matrices = [self._part(term) for term in unknown]
+        self._explicit, self._timed = self._read_by(unknown, forms.each_iteration)
+        explicit, timed = self._read_by(known, forms.each_step)
+        each_step = LocalVector(forms.each_step) if forms.each_step else None
+        self._sources = Sources(
+            [self._part(term) for term in known], each_step, explicit, clock, timed
+        )
+        self._each_iteration = LocalVector(forms.each_iteration) if forms.each_iteration else None
+        self._tangents = self._tangents_of(forms.each_iteration) if forms.each_iteration else []
+        self.linear = forms.linear and not implicit
         # Whether the Jacobian is known to be unchanged as long as `gauges` is.
         self.steady = self.linear and not self._tangents
-        self.coefficients = data(*factors, *forms, *interpolants.values())
-        self.expressions = [*factors, *interpolants.values()]
-        self.expressions += [i.integrand() for form in forms for i in form.integrals()]
-        self._watch = Watch(V.mesh.comm, self.coefficients)
-        sources = [term[0] for term in parts.vectors] + [*filter(None, [parts.each_step])]
-        self._timed_data = timed_among(data(*sources))
-        sources = [term[0] for term in parts.matrices] + [*filter(None, [parts.each_iteration])]
-        self._timed = timed_among(data(*sources, *interpolants.values()))
-        self._data: np.ndarray | None = None
-        self._lagging = (
-            any(f.function in set(form_inputs(parts.each_step)) for f in self._interpolants)
-            if parts.each_step
-            else False
-        )
         # Counts the changes to stored matrices, which `gauges` cannot see.
         self.revision = 0
+        self._data: np.ndarray | None = None
 
     def assemble(self) -> Pattern:
-        for part in (*self._matrices, *self._vectors):
+        for part in (*self._matrices, *self._sources.parts):
             part.operator.assemble()
         for part in self._tangents:
-            part.operator.assemble()
+            part.operator.allocate()
         matrices = [part.operator.csr for part in (*self._matrices, *self._tangents)]
         pattern = Pattern(matrices, self._length)
         self._places = pattern.places
@@ -107,27 +81,20 @@ class System:
     def take_changes(self) -> bool:
         """Reassemble what rests on a coefficient that the user has changed. Collective."""
         changed = set(self._watch.changed())
-        for part in (*self._matrices, *self._vectors) if changed else ():
-            if changed.intersection(part.coefficients):
+        for part in (*self._matrices, *self._sources.parts) if changed else ():
+            if changed.intersection(part.watched):
                 part.operator.assemble()
-                self.revision += part.field is not None
+                self.revision += part in self._matrices
         return bool(changed)
 
     def begin(self, time: float, data_times: Any, extra: np.ndarray | None = None) -> None:
         """Fix all that does not depend on the increment. Data are averaged over `data_times`."""
-        values, self._data = [0.0] * len(self._vectors), extra
-        for moment, weight in data_times if self._vectors or self._each_step else ():
-            self._clock.set(moment, self._timed_data)
-            for index, part in enumerate(self._vectors):
-                values[index] += weight * part.factor()
-            if self._each_step is not None:
-                if self._lagging:
-                    self._set_explicit(moment)
-                self._add_data(weight * self._each_step.assemble())
-        for part, value in zip(self._vectors, values, strict=True):
-            if value:
-                self._add_data(value * part.operator.array)
-        self._set_explicit(time)
+        self._data = self._sources.averaged(data_times)
+        if extra is not None:
+            self._data = extra if self._data is None else self._data + extra
+        self._clock.set(time, self._timed)
+        for field in self._explicit:
+            field.update(field.array)
         for part in self._matrices:
             part.value = float(part.factor())
 
@@ -189,11 +156,39 @@ class System:
             total += part.value * (part.operator.column_sums @ part.field.array)
         return total, response
 
-    def _add_data(self, vector: np.ndarray) -> None:
-        self._data = vector if self._data is None else self._data + vector
+    def _part(self, term: Stored) -> Part:
+        watched = Watch.among(part for part in form_inputs(term.form) if part is not term.field)
+        if term.field is None:
+            return Part(LocalVector(term.form), watched, Pointwise(term.factor))
+        matrix = LocalMatrix(ufl.replace(term.form, {term.field: self._trial}), final=not watched)
+        return Part(matrix, watched, Pointwise(term.factor), self._by_function[term.field])
 
-    def _set_explicit(self, time: float) -> None:
-        self._clock.set(time, self._timed)
-        for field in self._interpolants:
-            if not field.implicit:
-                field.update(field.array)
+    def _tangents_of(self, form: ufl.Form) -> list[Part]:
+        tangents = []
+        for field in self._fields:
+            if field.function in set(form_inputs(form)):
+                tangent = expand_derivatives(ufl.derivative(form, field.function, self._trial))
+                if tangent.arguments():
+                    tangents.append(Part(LocalMatrix(tangent), field=field))
+        return tangents
+
+    def _expressions(self, sources: list[ufl.Form | Expr]) -> list[Expr]:
+        """The integrands and factors, and what their interpolants stand for."""
+        found = []
+        for source in sources:
+            found += (
+                [i.integrand() for i in source.integrals()]
+                if isinstance(source, ufl.Form)
+                else [source]
+            )
+        return found + [self._definitions[f] for f in inputs(*found) if f in self._definitions]
+
+    def _read_by(
+        self, terms: list[Stored], form: ufl.Form | None
+    ) -> tuple[list[InterpolantField], list[Timed]]:
+        """What must be brought to the right time before these are evaluated."""
+        sources = [part for term in terms for part in (term.factor, term.form)]
+        found = inputs(*self._expressions([*sources, form] if form else sources))
+        fields = [self._by_function.get(part) for part in found]
+        explicit = [f for f in fields if isinstance(f, InterpolantField) and not f.implicit]
+        return explicit, timed_among(found)
