@@ -186,7 +186,7 @@ def no_file_over(size):
     "overrides", [["time.steps=1500"], ["mesh.cells=1000"]], ids=["series", "checkpoint"]
 )
 def test_a_full_disk_fails_with_the_cure_and_the_run_resumes(case, overrides):
-    overrides = [*overrides, "output.frames=0"]
+    overrides = [*overrides, "output.frames=0", "solver.tolerance=1e-11"]
     run_case(case, output="whole", overrides=overrides)
     run_case(case, output="out", overrides=overrides, stop_after=2)
     with no_file_over(50_000), pytest.raises(RunError, match=r"(?i)t = .*(disk|space)"):

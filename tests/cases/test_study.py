@@ -121,9 +121,9 @@ def test_adaptive_steps_can_be_studied_only_in_space(case):
 
 def test_the_l_shape_loses_order_at_its_corner_on_any_number_of_ranks(case):
     demo, settings = ROOT / "demos/study_l_shape.toml", ["time.steps=8", "output.plots=false"]
-    rows = study(demo, refine="space", levels=3, overrides=settings)
-    assert 4 / 3 - 0.1 < rows[-1]["rate_l2"] < 1.8
-    assert rows[-1]["rate_max"] == pytest.approx(2 / 3, abs=0.15)
+    rows = study(demo, refine="space", levels=4, overrides=settings)
+    assert rows[-1]["rate_l2"] == pytest.approx(4 / 3, abs=0.1)
+    assert rows[-1]["rate_max"] == pytest.approx(2 / 3, abs=0.05)
     words = [word for setting in settings for word in ("--set", setting)]
     words += ["--refine", "space", "--levels", 2, "--output", "out"]
     done = python("-m", "fracfem", "study", demo, *words, ranks=3)

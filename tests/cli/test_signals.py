@@ -12,7 +12,7 @@ from support import launcher
 from fracfem.cases.run import run_case
 
 # Far too many steps to finish, with fields early on.
-LONG = ROD.replace("steps = 20", "steps = 5000000\ngrading = 1") + "times = [0, 1e-5, 1e-4, 1e-3]"
+LONG = ROD.replace("steps = 20", "steps = 400000\ngrading = 1") + "times = [0, 1e-5, 1e-4, 1e-3]"
 
 
 def interrupt(folder, number, *options, ranks, wait_for):

@@ -117,7 +117,7 @@ class Folder:
 
 @contextmanager
 def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
-    """Turn a failed write into a RunError that gives the cure."""
+    """Turn a failed write into a RunError that gives the time and the cure."""
     try:
         yield
     except OSError as error:
@@ -127,6 +127,12 @@ def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
         raise RunError(
             f"Results could not be written in {folder.path}{when}: {error.strerror or error}. "
             f"{cure}, then {then}."
+        ) from error
+    except RunError as error:  # from a writer that knows the cure, but not the time
+        if t is None:
+            raise
+        raise RunError(
+            f"The run ended at t = {t:.6g}. {error} Then go on with --resume."
         ) from error
 
 

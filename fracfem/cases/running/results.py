@@ -12,6 +12,7 @@ from fracfem.cases.running.monitor import Monitor
 from fracfem.cases.running.pictures import PANELS, PLOTS, Pictures
 from fracfem.cases.running.restart import CHECKPOINT, SERIES
 from fracfem.cases.running.series import Mark, Series
+from fracfem.errors import RunError
 from fracfem.files.fields import FieldWriter
 from fracfem.files.probes import Probes
 from fracfem.parallel import together
@@ -67,7 +68,7 @@ class Results:
         due = self.monitor.measure(t, due)
         try:
             self._frames.advance(t)
-        except OSError:
+        except (OSError, RunError):
             with writing(self._folder, t):
                 raise
         if due or self.monitor.full:
