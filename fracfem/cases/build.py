@@ -98,6 +98,9 @@ class _Builder:
         self.regions = Regions(self.domain, self.equation.alpha)
         self.initial = self.regions.split(self.equation.initial, "initial")
         self.source = self.regions.split(self.equation.source, "source")
+        self.clipped_source = [
+            Piece(p.key, p.region, (clipped(p.tree, self.equation.bounds),)) for p in self.source
+        ]
         self.diffusion, self.advection = self._diffusion(), self._advection()
         checker = Checker(self.method.V, np.zeros(1), self.initial)
         self.memory = memory_of(self.equation, self.regions, checker, self.coefficients)
@@ -188,8 +191,7 @@ class _Builder:
         checker, equation = self.checker, self.equation
         start = Checker(self.method.V, np.zeros(1), self.initial)
         start.finite(self.initial)
-        seen = [Piece(p.key, p.region, (clipped(p.tree, equation.bounds),)) for p in self.source]
-        checker.finite(seen, nodal=self.case.space.reaction != "quadrature")
+        checker.finite(self.clipped_source, nodal=self.case.space.reaction != "quadrature")
         checker.finite(self.advection, nodal=self.case.space.method == "finite-difference")
         if equation.exact is not None:
             end = Checker(self.method.V, self.times[-1:], self.initial)
@@ -215,6 +217,8 @@ class _Builder:
                 least=self.least_diffusion,
                 closed=not boundaries.held,
             )
+        if not self.method.nodal:
+            self.checker.projected(self.diffusion + self.clipped_source, u)
 
     def _project_rate(self, rate: fem.Function, field: Field) -> None:
         """The rate enters as a load, so no boundary value binds it."""

@@ -67,7 +67,9 @@ class Galerkin:
         return ufl.Measure("ds", self.mesh, face.number, rule, face.tags)
 
     def _rule(self, degree: int) -> dict[str, Any]:
-        return {"quadrature_degree": max(degree + self._jacobian, 1)}
+        # Never one point: FFCx takes a value that is equal at all points of one rule to be
+        # constant in the cell, and reuses it in the form's other rules.
+        return {"quadrature_degree": max(degree + self._jacobian, 2)}
 
 
 class Lumped(Galerkin):
@@ -94,10 +96,15 @@ class FiniteDifference(Lumped):
     def _edges(self, side: int) -> ufl.Measure:
         places = [[0.5] if k == side else [0.0, 1.0] for k in range(self.mesh.topology.dim)]
         points = np.array(list(product(*places)))
+        weights = np.full(len(points), 1 / len(points))
+        if len(places) == 2:
+            # The derivative across the edges is equal at both points, which would mislead FFCx
+            # as in `_rule`. A third point, of no weight, prevents that.
+            points, weights = np.vstack([points, points[0, ::-1]]), np.append(weights, 0.0)
         rule = {
             "quadrature_rule": "custom",
             "quadrature_points": points,
-            "quadrature_weights": np.full(len(points), 1 / len(points)),
+            "quadrature_weights": weights,
         }
         return ufl.Measure("dx", self.mesh, metadata=rule)
 

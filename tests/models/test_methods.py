@@ -94,13 +94,48 @@ def test_finite_differences_are_the_five_point_stencil_with_midpoint_coefficient
     np.testing.assert_allclose(solved.nodal(), np.linalg.solve(matrix, load), atol=1e-10)
 
 
+@pytest.mark.parametrize(("cell", "dim"), [("quadrilateral", 2), ("hexahedron", 3)])
+def test_finite_differences_take_a_nonlinear_diffusion_at_the_midpoints_too(cell, dim):
+    equation = {"alpha": 1, "diffusion": "1 + 9*u^2", "source": "40*x*y^2 - u^3"}
+    mesh, space = grid(cell, 4), {"method": "finite-difference"}
+    u = Posed(mesh, equation, ZERO_SIDES, space=space, steps=1).solve().nodal().reshape([5] * dim)
+    x, y, *_ = np.indices(u.shape) / 4
+    residual = u + u**3 - 40 * x * y**2
+    for axis in range(dim):
+        ahead = np.roll(u, -1, axis)
+        flux = (1 + 9 * ((u + ahead) / 2) ** 2) * (ahead - u) * 4
+        residual -= (flux - np.roll(flux, 1, axis)) * 4
+    np.testing.assert_allclose(residual[(slice(1, -1),) * dim], 0, atol=1e-8)
+
+
+def test_galerkin_integrates_each_nonlinear_term_exactly():
+    """With one hat function of height U: U/3 + 4U(1 + U/2) + U³/5 = 9/2."""
+    equation = {"alpha": 1, "diffusion": "1 + u", "source": "9 - u^3"}
+    (U,) = Posed(grid("interval", 2), equation, ZERO_SIDES, steps=1).solve().at([0.5])
+    assert pytest.approx(4.5, abs=1e-9) == U / 3 + 4 * U * (1 + U / 2) + U**3 / 5
+
+
+@pytest.mark.parametrize("diffusion", ["1 + x", "1 + u/t", "1 + x*t"])
+def test_terms_of_different_degrees_share_no_quadrature_points(diffusion):
+    """u = t x lies in the space, so exact integrals give it back."""
+    slope = "t" if diffusion.endswith("*t") else "1"
+    equation = {
+        "diffusion": diffusion,
+        "advection": ["x^3 * (1 + t*x)"],
+        "source": f"x*{RAMP} - t*{slope} + t*x^3*(1 + t*x) + (t*x)^3 - u^3",
+        "exact": "t*x",
+    }
+    boundary = [{"on": "all", "type": "dirichlet", "value": "t*x"}]
+    assert Posed(grid("interval", 3), equation, boundary).solve().max_error() < 1e-9
+
+
 @pytest.mark.parametrize("method", ["lumped", "finite-difference"])
 @pytest.mark.parametrize(
     ("source", "low"), [("8*u*(1 - u)", 0), ("8*(u - u^3)", -1)], ids=["Fisher", "Allen-Cahn"]
 )
 def test_nodal_methods_stay_within_the_bounds(method, source, low):
     equation = {
-        "diffusion": 1e-3,
+        "diffusion": 1e-2,
         "source": source,
         "initial": f"where(x + y^2 < 0.6, 1, {low})",
         "bounds": [low, 1],

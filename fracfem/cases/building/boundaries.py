@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, meshtags
 
+from fracfem.cases.building.checks import cure_at
 from fracfem.cases.building.coefficients import Coefficients
 from fracfem.cases.building.points import chunks, describe, nodes_of
 from fracfem.cases.case import Boundary, Case
@@ -25,6 +26,7 @@ class Boundaries:
     ) -> None:
         self._domain, self._coefficients, self._times = domain, coefficients, times
         self._V, self._comm = coefficients.method.V, domain.mesh.comm
+        self._projected = case.space.projection != "interpolate"
         self.bcs: list[Any] = [Periodic(*case.mesh.periodic)] if case.mesh.periodic else []
         self.fluxes: list[Flux] = []
         self.fixed = np.empty(0, np.int32)  # the local nodes that are held at a value
@@ -80,7 +82,7 @@ class Boundaries:
         nodes, tree = self._nodes(facets), boundary.value.tree
         self.fixed = np.union1d(self.fixed, nodes)
         x = nodes_of(self._V)[:, nodes] if tree.names & SPACE else np.zeros((3, 1))
-        self.held += self._extremes(boundary.value, x)
+        self.held += self._extremes(boundary.value, x, at_start=self._projected)
         self.bcs.append(
             Dirichlet(self._coefficients.nodal(tree) if tree.names else tree.value, facets)
         )
@@ -108,9 +110,12 @@ class Boundaries:
     def _nodes(self, facets: np.ndarray) -> np.ndarray:
         return fem.locate_dofs_topological(self._V, self._domain.mesh.topology.dim - 1, facets)
 
-    def _extremes(self, expression: Expression, x: np.ndarray) -> list[float]:
+    def _extremes(
+        self, expression: Expression, x: np.ndarray, at_start: bool = False
+    ) -> list[float]:
         """The least and greatest values on all ranks, once they are known to be finite."""
-        times = self._times if "t" in expression.tree.names else self._times[-1:]
+        times = np.union1d(self._times, [0.0] * at_start)
+        times = times if "t" in expression.tree.names else times[-1:]
         if len(times) * self._comm.allreduce(x.shape[1]) > 2e6:
             times = times[np.linspace(0, len(times) - 1, 17).astype(int)]
         low, high = np.inf, -np.inf
@@ -122,7 +127,7 @@ class Boundaries:
                     raise InputError(
                         f"`{expression.key}` is not finite at "
                         f"{place * bool(expression.tree.names & SPACE)}t = {times[when]:.6g}: "
-                        f"it is {values[when, where]}. Guard it with where(test, value, 0)."
+                        f"it is {values[when, where]}. {cure_at(times[when])}"
                     )
                 low, high = min(low, values.min()), max(high, values.max())
         extremes = np.array(self._comm.allgather((low, high)))

@@ -1,14 +1,14 @@
 """Data that cannot be run, found by sampling them before the run starts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.fem import FunctionSpace
+from dolfinx.fem import Function, FunctionSpace
 
-from fracfem.cases.building.points import chunks, describe, positions, spread, thinned
+from fracfem.cases.building.points import chunks, describe, positions, rule, spread, thinned
 from fracfem.cases.building.regions import Field, Piece, values
 from fracfem.cases.expressions.tree import SPACE
 from fracfem.errors import InputError
@@ -81,6 +81,20 @@ class Checker:
             for sample in samples:
                 _finite(sample)
 
+    def projected(self, field: Field, u: Function) -> None:
+        """What is finite for the initial data may not be for a projection that overshoots."""
+        places = rule(self._mesh, 2 * u.ufl_element().degree + 2)[0]
+        basis = u.function_space.element.basix_element.tabulate(0, places)[0, ..., 0]
+        samples = self.samples([piece for piece in field if "u" in piece.names], places)
+        with together(self._mesh.comm):
+            for sample in samples:
+                values = u.x.array[u.function_space.dofmap.list[sample.cells]] @ basis.T
+                _finite(
+                    replace(sample, u=values),
+                    "The projection of the initial data overshoots them there. Guard u, as in "
+                    "max(u, 0), or set space.method = 'lumped'.",
+                )
+
     def diffusion(self, field: Field) -> float:
         """Refuse a negative diffusion, and return its least positive value, or 1 if it has none."""
         samples, least = self.samples(field, self.inside), np.inf
@@ -129,11 +143,21 @@ class Checker:
         return Sample(piece, cells, x, times, np.where(np.isfinite(u), u, typical))
 
 
-def _finite(sample: Sample) -> np.ndarray:
+def cure_at(t: float) -> str:
+    """For data that are not finite at this time."""
+    if t == 0:
+        return (
+            "Guard it with where(t > 0, value, 0), or use scheme = 'l1' and "
+            "projection = 'interpolate', which never read it at t = 0."
+        )
+    return "Mend it, or guard it with where(test, value, 0)."
+
+
+def _finite(sample: Sample, cure: str = "") -> np.ndarray:
     entries = sample.of()
     for index in np.argwhere(~np.isfinite(entries))[:1]:
         raise InputError(
             f"`{sample.piece.key}` is not finite{sample.place(index)}: it is {entries[*index]}. "
-            "Mend it, or guard it with where(test, value, 0)."
+            + (cure or cure_at(sample.times[index[0]] if "t" in sample.piece.names else np.nan))
         )
     return entries

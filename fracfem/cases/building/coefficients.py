@@ -36,9 +36,10 @@ def diffusion_entries(dim: int, scalar: bool, value: Tensor, key: str) -> list[N
         value = (value,) * dim
     if len(value) != dim:
         raise InputError(f"`{key}` needs one entry for each of the {dim} axes, not {len(value)}.")
+    rows: Sequence[Expression | tuple[Expression, ...]] = value
     return [
         row[j].tree if isinstance(row, tuple) else row.tree if i == j else ZERO
-        for i, row in enumerate(value)
+        for i, row in enumerate(rows)
         for j in range(dim)
     ]
 

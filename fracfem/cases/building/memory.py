@@ -1,11 +1,14 @@
 """The kind of memory: which derivative in time the equation takes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fracfem.cases.building.checks import Checker
@@ -22,7 +25,7 @@ from fracfem.schemes.kernels import Orders
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    orders: list[tuple[Region, float | Expr | Orders]]
+    orders: Sequence[tuple[Region, float | Expr | Orders]]
     lowest: float
     highest: float
     tempering: float = 0.0
@@ -86,7 +89,7 @@ def memory_of(
 def _distributed(distribution: Distribution, whole: Region, tempering: float) -> Memory:
     lower, upper, tree = distribution.lower, distribution.upper, distribution.density.tree
 
-    def density(alpha: np.ndarray) -> np.ndarray:
+    def density(alpha: ArrayLike) -> Any:
         return tree.evaluate(alpha=alpha) + np.zeros(np.shape(alpha))
 
     orders = lower + (upper - lower) * (np.arange(200) + 0.5) / 200

@@ -29,6 +29,7 @@ LUMPED = {"method": "lumped"}
         ({"source": "1 / (1 - t)"}, "`equation.source` is not finite at t = 1"),
         ({"source": "log(u)"}, "`equation.source` is not finite.*initial u = 0"),
         ({"source": "mittag_leffler(0.5, u)"}, "cannot take u"),
+        ({"diffusion": "sqrt(u)", "initial": "x < 0.5"}, r"overshoots.*max\(u, 0\)"),
         ({"exact": "1/x"}, "`equation.exact` is not finite"),
         ({"alpha": "0.5 + x*y"}, r"`equation.alpha` is 1.5 at \(1, 1\).*0 < alpha ≤ 1"),
         ({"alpha": "x + y/9", "kind": "fokker-planck"}, r"`equation.alpha` is .* at \("),
@@ -52,6 +53,16 @@ def test_a_singular_node_is_refused_only_where_it_is_read():
 def test_a_source_may_be_singular_at_the_start():
     equation = {"source": "t^(-1/4)", "exact": "gamma(3/4) / gamma(5/4) * t^(1/4)"}
     assert Posed(grid("interval", 4), equation, steps=256).solve().max_error() < 1e-3
+    with pytest.raises(InputError, match=r"not finite at t = 0.*scheme = 'l1'"):
+        Posed(grid("interval", 4), equation, scheme="bdf2")
+
+
+def test_a_boundary_value_may_be_undefined_at_the_start_unless_a_projection_reads_it():
+    front = "1 - erf(x / (2*sqrt(t)))"
+    case = {"alpha": 1, "exact": front}, [{"on": "all", "type": "dirichlet", "value": front}]
+    assert Posed(grid("interval", 32), *case, space=LUMPED, steps=64).solve().max_error() < 1e-3
+    with pytest.raises(InputError, match=r"`boundary.1.value` is not finite at x = 0, t = 0"):
+        Posed(grid("interval", 32), *case)
 
 
 def test_the_step_condition_gives_the_fewest_steps_that_meet_it():
