@@ -66,7 +66,16 @@ class Derivative(TimeOperator):
         name = type(self).__name__
         if isinstance(order, list | tuple):
             raise InputError(f"For several orders, give {name} `Orders(orders, weights)`.")
-        if not isinstance(tempering, Real) or not 0 <= tempering < math.inf:
+        if callable(order) and not isinstance(order, Expr):
+            raise InputError(
+                f"The order of {name} cannot be a Python function. Write it with "
+                "`ufl.SpatialCoordinate(mesh)`, or interpolate it into a Function."
+            )
+        if not isinstance(tempering, Real):
+            raise InputError(
+                f"`tempering` must be a plain number, not a {type(tempering).__name__}."
+            )
+        if not 0 <= tempering < math.inf:
             raise InputError(f"`tempering` must be a number of at least 0, but is {tempering!r}.")
         plain = float(order) if isinstance(order, Real) else order
         if isinstance(plain, float | Orders):

@@ -63,7 +63,7 @@ def is_pointwise(node: Expr, operands: list[bool], nodal: Callable[[Expr], bool]
 
 
 class Pointwise:
-    """Called, it evaluates the expression with the present values of its functions and constants."""
+    """Called, it evaluates the expression with its inputs' present values."""
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class Pointwise:
         self._result = places[expression]
 
     def __call__(self) -> Any:
-        values = self._values.copy()
+        values = self._values.copy() if self._program else self._values
         for place, task, operands in self._program:
             values[place] = task(*[values[operand] for operand in operands])
         return values[self._result]

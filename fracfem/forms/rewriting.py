@@ -7,32 +7,15 @@ import ufl
 from dolfinx import fem
 from ufl import classes as kinds
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import attach_estimated_degrees
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
+from fracfem.forms.coefficients import TimedConstant, TimedFunction
 from fracfem.forms.operators import Derivative, Extrapolated, Interpolated, Lagged, TimeOperator
-from fracfem.forms.traversal import fold, holds, inputs, nodes, rebuilt, substitute
-
-# Nodes that only pick, arrange or differentiate in space, and so commute with a time derivative.
-REARRANGING = (
-    kinds.Indexed,
-    kinds.ListTensor,
-    kinds.ComponentTensor,
-    kinds.MultiIndex,
-    kinds.Restricted,
-    kinds.Zero,
-    kinds.Grad,
-    kinds.Div,
-    kinds.NablaGrad,
-    kinds.NablaDiv,
-    kinds.Curl,
-    kinds.Sym,
-    kinds.Skew,
-    kinds.Trace,
-    kinds.Transposed,
-    kinds.Deviatoric,
-)
+from fracfem.forms.traversal import fold, form_inputs, holds, inputs, nodes, rebuilt, substitute
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +38,19 @@ class Rewritten:
         self.overshoot = fem.Constant(self._space.mesh, 0.0)
         self.lags = self.extrapolates = False
         plain = [i.reconstruct(integrand=fold(i.integrand(), self._visit)) for i in F.integrals()]
-        lowered = attach_estimated_degrees(expand_derivatives(ufl.Form(plain)))
+        lowered = attach_estimated_degrees(
+            remove_complex_nodes(expand_derivatives(ufl.Form(plain)))
+        )
+        test = ufl.TestFunction(self._space)
+        if not all(_is_linear(integral.integrand(), test) for integral in lowered.integrals()):
+            raise InputError(
+                "Every term of the form must hold the test function, once and linearly."
+            )
+        if not {slot.function for slot in self.slots} & set(form_inputs(lowered)):
+            raise InputError(
+                "No time derivative is left in the form: `ufl.derivative` holds it fixed, and a "
+                "factor of 0 removes it. Add a term such as `Caputo(u, alpha) * v`."
+            )
         self.integrals = [_settled(integral) for integral in lowered.integrals()]
 
     @property
@@ -85,12 +80,7 @@ class Rewritten:
 
     def _derivative(self, node: Derivative, w: Expr) -> Expr:
         name, order = type(node).__name__, node.order
-        if not holds(w, self.u) or not _is_part(w, self.u):
-            raise InputError(
-                f"{name} takes the unknown u or a part of it, such as u[0] or an entry of "
-                f"`ufl.split(u)`, but was given {node.ufl_operands[0]}. It has no chain rule: "
-                "move factors outside it, or make this expression an unknown of a mixed space."
-            )
+        self._check_operand(name, w)
         if isinstance(order, Expr) and any(
             part is self.u or part is self._t or isinstance(part, TimeOperator | ufl.Argument)
             for part in nodes(order)
@@ -100,6 +90,24 @@ class Rewritten:
         if key not in self._slots:
             self._slots[key] = Slot(fem.Function(self._space), node)
         return substitute(w, self.u, self._slots[key].function)
+
+    def _check_operand(self, name: str, w: Expr) -> None:
+        """Whatever is linear in u, with steady factors, commutes with a derivative in time."""
+        self._refuse_derivatives(w, name)
+        if not holds(w, self.u):
+            raise InputError(
+                f"The first argument of {name} must be the unknown u or a part of it, such as u[0] "
+                "or an entry of `ufl.split(u)`. It does not hold the u that was given to Problem."
+            )
+        moving = {self._t, self.previous, self.older, *self.interpolants}
+        trial = ufl.TrialFunction(self._space)
+        if not _is_linear(substitute(w, self.u, trial), trial) or any(
+            part in moving or isinstance(part, TimedConstant | TimedFunction) for part in inputs(w)
+        ):
+            raise InputError(
+                f"{name} takes what is linear in u, with factors that are free of t: it has no "
+                "chain or product rule. Make any other expression an unknown of a mixed space."
+            )
 
     def _earlier(self, g: Expr, state: fem.Function) -> Expr:
         self._refuse_derivatives(g, "Lagged and Extrapolated")
@@ -130,8 +138,12 @@ class Rewritten:
             raise InputError(f"{name} cannot hold a time derivative. Move it outside.")
 
 
-def _is_part(w: Expr, u: fem.Function) -> bool:
-    return all(node is u or isinstance(node, REARRANGING) for node in nodes(w))
+def _is_linear(expression: Expr, argument: ufl.Argument) -> bool:
+    try:
+        check_integrand_arity(remove_complex_nodes(expand_derivatives(expression)), (argument,))
+    except ArityMismatch:
+        return False
+    return True
 
 
 def _settled(integral: ufl.Integral) -> ufl.Integral:

@@ -4,7 +4,7 @@ The rows are: the modes, which stand for all increments up to the step `base`; v
 good; and the increments since. A direct history is one that has no modes, and so keeps base 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -35,6 +35,8 @@ class History:
         self.base = self.count = self._modes = self.most_rows = 0
         self._planned, self._plans = range(0), [np.zeros(0)]
         self._foreseen = False
+        self._plans_key: Hashable = None
+        self._transition: tuple[Hashable, np.ndarray] = (None, np.zeros(0))
         timeline = rule.timeline
         # A sample of the blocks finds the most modes, or so nearly that little is added later.
         blocks = np.geomspace(1, max((timeline.steps - window - 1) // BLOCK, 1), 100)
@@ -71,7 +73,7 @@ class History:
 
     def replan(self) -> None:
         """To be called when a reading, or the size of the coming step, has changed."""
-        self._planned = range(0)
+        self._planned, self._plans_key = range(0), None
 
     def push(self, increment: np.ndarray) -> None:
         self._make_room()
@@ -143,14 +145,23 @@ class History:
         assert isinstance(rule, LinearRule)
         return [replace(b, emit=rule.emit) for b in self._banks if isinstance(b, LatticeBank)]
 
+    def _likeness(self, base: int) -> Hashable:
+        """On equal steps, blocks with the same poles have the same weights. None if unlike any."""
+        if self._banks is None or self._pinned or base < BLOCK or not self.rule.timeline.uniform:
+            return None
+        return ("poles", *(bank.layout(base) for bank in self._banks))
+
     def _plan(self, step: int) -> None:
         timeline = self.rule.timeline
         last = step + BLOCK - 1
         if self._banks is not None:
             last = self.base + self._window + BLOCK
         self._planned = range(step, min(last, timeline.steps if timeline.fixed else step) + 1)
-        steps = np.array(self._planned)
-        self._plans = [r.summed(self._weights(self.rule, r, steps)) for r in self.readings]
+        steps, likeness = np.array(self._planned), self._likeness(self.base)
+        key = likeness and (likeness, step - self.base, len(steps))
+        if not key or key != self._plans_key:
+            self._plans = [r.summed(self._weights(self.rule, r, steps)) for r in self.readings]
+            self._plans_key = key
         self.most_rows = max(self.most_rows, self._next - self._first + len(steps))
         self._foreseen = timeline.fixed and [r.channels for r in self.readings] == [1]
         if self._foreseen:
@@ -161,13 +172,19 @@ class History:
     def _advance_modes(self) -> None:
         later, before = self.base + BLOCK, self._modes
         if self._banks:
-            carried, entering = zip(
-                *(b.transition(self.base, later) for b in self._banks), strict=True
-            )
-            self._modes = sum(map(len, entering))
+            likeness = self._likeness(self.base)
+            key = likeness and (likeness, self._likeness(later))
+            if not key or key != self._transition[0]:
+                parts = [bank.transition(self.base, later) for bank in self._banks]
+                carried, entering = zip(*parts, strict=True)
+                untouched = np.zeros((sum(map(len, entering)), self._pinned))
+                self._transition = (
+                    key,
+                    np.hstack([block_diag(*carried), untouched, np.vstack(entering)]),
+                )
+            matrix = self._transition[1]
+            self._modes = len(matrix)
             self._make_room()
-            untouched = np.zeros((self._modes, self._pinned))
-            matrix = np.hstack([block_diag(*carried), untouched, np.vstack(entering)])
             source = slice(self._mode_room - before, self._mode_room + self._pinned + BLOCK)
             self._rows.transform(matrix, source, slice(self._first, self._mode_room))
         array = self._rows.array

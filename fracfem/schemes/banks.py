@@ -28,10 +28,10 @@ class LatticeBank:
     alternating: bool = False
 
     def size(self, base: int) -> int:
-        return len(self.lattice.poles(self._layout(base))) if base else 0
+        return len(self.lattice.poles(self.layout(base))) if base else 0
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
-        layout, times = self._layout(later), self.timeline.times
+        layout, times = self.layout(later), self.timeline.times
         poles = self.lattice.poles(layout) + self.tempering
         entering = self.absorb(poles, base, later)
         if self.alternating:
@@ -41,10 +41,10 @@ class LatticeBank:
         decay = np.exp(-poles * (times[later] - times[base]))
         if self.alternating:
             decay *= (-1) ** (later - base)
-        return decay[:, None] * self.lattice.carry(self._layout(base), layout), entering
+        return decay[:, None] * self.lattice.carry(self.layout(base), layout), entering
 
     def emission(self, kernel: Kernel, base: int, steps: np.ndarray) -> np.ndarray:
-        layout, orders = self._layout(base), np.array(kernel.orders)
+        layout, orders = self.layout(base), np.array(kernel.orders)
         poles, weights = self.lattice.quadrature(
             1 - orders if self.alternating else orders, layout, self.timeline.times[steps[-1]]
         )
@@ -55,7 +55,7 @@ class LatticeBank:
             seen = seen * (-1.0) ** (steps - base)[:, None]
         return self.lattice.gather(layout, weights[:, None] * seen)
 
-    def _layout(self, base: int) -> Layout:
+    def layout(self, base: int) -> Layout:
         times = self.timeline.times
         return self.lattice.layout(times[base], times[base + self.window] - times[base])
 
@@ -69,6 +69,9 @@ class GeometricBank:
 
     def size(self, base: int) -> int:
         return min(base, 1)
+
+    def layout(self, base: int) -> int:
+        return self.size(base)
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
         powers = self.ratio ** np.arange(later - base, -1, -1)[None]

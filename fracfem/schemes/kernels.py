@@ -6,6 +6,7 @@ t^(−α): nothing underflows on the first steps of a strong grading, and nothin
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -28,10 +29,13 @@ class Orders:
     weights: Sequence[float]
 
     def __post_init__(self) -> None:
-        try:
-            orders, weights = tuple(map(float, self.orders)), tuple(map(float, self.weights))
-        except (TypeError, ValueError):
-            raise InputError("`orders` and `weights` must be lists of numbers.") from None
+        lists = (self.orders, self.weights)
+        if not all(np.iterable(part) and all(isinstance(x, Real) for x in part) for part in lists):
+            raise InputError(
+                "`orders` and `weights` must be lists of plain numbers. For constants or "
+                "expressions, write a sum of Caputo terms."
+            )
+        orders, weights = tuple(map(float, self.orders)), tuple(map(float, self.weights))
         if not orders or len(orders) != len(weights):
             raise InputError(
                 f"Give one weight for each order: there are {len(orders)} orders "

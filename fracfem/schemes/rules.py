@@ -4,7 +4,7 @@ A rule writes a derivative at step n as Σ weight(n, j) Δⱼ over the increment
 Arrays of weights have the axes (order, step, increment).
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,9 @@ class Bank(Protocol):
     """A family of modes, which stands for the increments up to the step `base`."""
 
     def size(self, base: int) -> int: ...
+
+    def layout(self, base: int) -> Hashable:
+        """Equal for two bases if the same poles are stored at both."""
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
         """The modes at a later base, from those at `base` and from the increments between."""

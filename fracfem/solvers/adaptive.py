@@ -98,7 +98,7 @@ class Controller:
             self.rejected += 1
             if size < 1e-7 * since:
                 barrier.jump(start)
-            if size <= shortest * 1.5 or barrier.unforeseen > 1000 and size < 1e-7 * start:
+            if size <= shortest * 1.5 or (barrier.unforeseen > 1000 and size < 1e-7 * start):
                 raise self._failure(start, size, cause)
             size *= (
                 max((AIM / ratio) ** (1 / order), 1e-3 ** (1 / order)) if ratio < math.inf else 0.25
@@ -117,7 +117,7 @@ class Controller:
         if size > 0.5 * (end - self._barrier.last_jump) and self._lowest < 0.5:
             places += [self._lowest ** (1 / (1 - self._lowest))]  # the peak on a first step
         try:
-            stepper.attempt(allowed / max(equation.newton.magnitude, 1e-290))
+            stepper.attempt(allowed / max(equation.newton.sizes.magnitude, 1e-290))
             errors = [self._error(stepper, step, place) for place in places]
         except (NewtonFailure, LinearFailure) as failure:
             return math.inf, str(failure)

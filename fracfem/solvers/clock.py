@@ -19,13 +19,12 @@ def timed_among(coefficients: Iterable[Expr]) -> list[Timed]:
 
 class Clock:
     def __init__(self, t: fem.Constant | None) -> None:
-        self.t = t
+        self.t, self._value = t, np.zeros(()) if t is None else t.value
         self._shown: dict[int, float] = {}
 
     def set(self, time: float, timed: Iterable[Timed] = ()) -> None:
         """Move t, and those of the coefficients that are about to be read."""
-        if self.t is not None:
-            self.t.value[...] = time
+        self._value[()] = time
         for coefficient in timed:
             if self._shown.get(id(coefficient)) != time:
                 coefficient.set_time(time)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from ufl.core.expr import Expr
 
 from fracfem.errors import InputError, RunError
@@ -20,11 +20,38 @@ from fracfem.parallel import on_root
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    return _mending(form.ufl_domains()[0].ufl_cargo().comm, lambda: fem.form(form))
+    return _mending(
+        form.ufl_domains()[0].ufl_cargo().comm, lambda: fem.form(form, jit_options=_quiet())
+    )
+
+
+def compile_apart(form: ufl.Form) -> list[fem.Form]:
+    """Forms that sum to this one, with one quadrature rule for each kind of integral.
+
+    Given two rules in one kernel, FFCx 0.11 reuses in the second a value that was constant over
+    the points of the first, as every value is over a single point.
+    """
+    rules: dict[str, list[str]] = {}
+    groups: dict[int, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        rule, known = (
+            repr(sorted(integral.metadata().items())),
+            rules.setdefault(integral.integral_type(), []),
+        )
+        known += [rule] * (rule not in known)
+        groups.setdefault(known.index(rule), []).append(integral)
+    return [compile_form(ufl.Form(integrals)) for integrals in groups.values()]
 
 
 def compile_expression(expression: Expr, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
-    return _mending(comm, lambda: fem.Expression(expression, points, comm=comm))
+    return _mending(
+        comm, lambda: fem.Expression(expression, points, comm=comm, jit_options=_quiet())
+    )
+
+
+def _quiet() -> dict[str, list[str]]:
+    """The user can do nothing about the compiler's warnings on generated code."""
+    return {"cffi_extra_compile_args": [*jit.get_options()["cffi_extra_compile_args"], "-w"]}
 
 
 def _mending[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
@@ -60,6 +87,10 @@ def _explained(text: str) -> Exception:
         return RunError(
             f"Forms are compiled at first use, and the C compiler '{compiler}' was not found. "
             "Install one (on Debian or Ubuntu: apt install gcc python3-dev), or set CC."
+        )
+    if "entity_maps" in text:
+        return InputError(
+            "The form holds a function on another mesh. Interpolate it onto u's mesh."
         )
     if re.search("Errno|CompileError|LinkError|ImportError", text):
         return RunError(

@@ -8,12 +8,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from fracfem.errors import InputError
 from fracfem.forms.operators import TimeOperator
 from fracfem.forms.traversal import inputs, nodes
 from fracfem.parallel import together
-from fracfem.solvers.clock import Clock, timed_among
+from fracfem.solvers.clock import Clock, Watch, timed_among
 from fracfem.solvers.nodal import NodalValues, components, local_length
 from fracfem.solvers.numbering import Numbering
 from fracfem.solvers.periodic import Periodic
@@ -85,9 +86,16 @@ class Constraints:
         self.fixed, self._work = np.flatnonzero(held), np.zeros(len(held))
         axes = {axis for bc in bcs if isinstance(bc, Periodic) for axis in bc.axes}
         self.numbering = Numbering(V, self.fixed, sorted(axes))
+        self._steady: np.ndarray | None = None
+        given = inputs(*self.expressions)
+        if self.declared and not self._timed and not Watch.among(given):
+            with np.errstate(all="ignore"):
+                self._steady = self.values(0.0)
 
     def values(self, time: float) -> np.ndarray:
         """Those of the dofs in `fixed`."""
+        if self._steady is not None:
+            return self._steady
         self._clock.set(time, self._timed)
         for dofs, source in self._setters:
             if isinstance(source, NodalValues):
@@ -106,6 +114,8 @@ class Constraints:
             raise InputError(
                 "The `space` of a Dirichlet condition must be `V.sub(i)` of u's space."
             )
+        if any(domain != V.mesh.ufl_domain() for domain in extract_domains(bc.value)):
+            raise InputError("A Dirichlet value is on another mesh. Write it on the mesh of u.")
         topology.create_connectivity(topology.dim - 1, topology.dim)
         index_map, facets = topology.index_map(topology.dim - 1), np.asarray(bc.facets)
         with together(V.mesh.comm):

@@ -95,7 +95,7 @@ class Equation:
             increment[:] = self._halo.array
         self.newton.solve(increment, self.previous, self._held, tolerance)
         if self._conserves:
-            self._restore_mass(increment, tolerance * self.newton.magnitude)
+            self._restore_mass(increment, tolerance * self.newton.sizes.magnitude)
 
     def force(self, state: np.ndarray, time: float) -> np.ndarray:
         """The residual of a state at rest: every derivative is zero. It overwrites u."""

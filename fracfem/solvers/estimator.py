@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.fem import assemble_scalar
+from dolfinx import fem, la
 from scipy.sparse import csr_array
 from scipy.special import rgamma
 
@@ -43,13 +43,19 @@ class Estimator:
             ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, final=True
         )
         self._mass.assemble()
-        self._volume = self._comm.allreduce(assemble_scalar(compile_form(1 * dx)))
+        self._volume = self._comm.allreduce(fem.assemble_scalar(compile_form(1 * dx)))
         self._solver = equation.linear_solver(petsc_options)
         resources.callback(self._solver.close)
         self._solver.set_pattern(equation.pattern)
-        self._slowest = (equation.numbering.rows >= 0).astype(float)
+        # Uneven, since a constraint such as incompressibility may remove a constant altogether.
+        rows = equation.numbering.rows
+        self._slowest = (rows >= 0) * (
+            1 + 0.1 * np.cos(np.abs(rows) ** 1.5) * bool(V.value_shape)
+        )
         self._image = np.zeros_like(self._slowest)
         self._gauges: list[float] = []
+        self._evolving: np.ndarray | None = None
+        self._surveyed = False
         self._factors: list[float] = []
         self._age, self._inertia, self._least = 0, 0.0, 1.0
 
@@ -66,10 +72,14 @@ class Estimator:
             shift = self._follow(step, place, barrier)
             self._solver.solve(residual, self._image, 0.02)
             pairing, square = self._sums(residual @ self._image, self._square(self._image))
+        if self._evolving is not None:
+            pairing = 0.0  # it means nothing for a saddle point
         # J was made for another μ. By convexity this corrects for that, and errs on the safe side.
         least = self._least + shift
         kept = self._least / least
-        bound = max((abs(pairing) - shift * kept * square) / least, square * kept**2)
+        bound = max(
+            (abs(pairing) - shift * kept * square) / least * bool(pairing), square * kept**2
+        )
         return self._allowance * math.sqrt(bound / self._volume)
 
     def lifted(self, defect: np.ndarray) -> float:
@@ -97,14 +107,27 @@ class Estimator:
             ratios = [new / (old or 1e-300) for new, old in zip(gauges, self._gauges, strict=True)]
             pairs = zip(system.factors(), self._factors, strict=True)
             alike = all(abs(new - old) <= 0.05 * abs(old) for new, old in pairs)
-            if alike and 0.5 < min(ratios) and max(ratios) < min(3, 1.2 * min(ratios)):
+            if alike and min(ratios) > 0.5 and max(ratios) < min(3, 1.2 * min(ratios)):
                 return self._inertia * (min(ratios) - 1)
-        self._gauges, self._factors, self._age = gauges, system.factors(), 0
+        self.forget()
         system.state.slope = 1.0
         spatial = self._entries([None] * len(terms))
         inertial = self._entries(terms) - spatial
+        if not self._surveyed:
+            self._find_evolving(inertial)
         self._renew(spatial, inertial, gauges[0])
+        self._gauges, self._factors, self._age = gauges, system.factors(), 0
         return 0.0
+
+    def _find_evolving(self, inertial: np.ndarray) -> None:
+        """A field with no time derivative may jump, as a flux or a pressure does at the start."""
+        equation, self._surveyed = self._equation, True
+        touched = la.vector(equation.space.dofmap.index_map, equation.space.dofmap.index_map_bs)
+        touched.array[equation.pattern.columns[inertial != 0]] = 1.0
+        touched.scatter_reverse(la.InsertMode.add)
+        touched.scatter_forward()
+        if equation.space.value_shape and self._sums(np.sum(touched.array == 0))[0]:
+            self._evolving = touched.array > 0
 
     def _entries(self, terms: list) -> np.ndarray:
         equation, entries = self._equation, np.zeros(len(self._equation.pattern.rows))
@@ -121,7 +144,7 @@ class Estimator:
             products = mode[pattern.rows] * mode[pattern.columns]
             stiff = spatial @ products + (mode @ (dense @ mode) if dense else 0.0)
             stiff, inert, square = self._sums(stiff, inertial @ products, self._square(mode))
-            return (stiff / square, inert / square) if square else (0.0, 1.0)
+            return (stiff / square, inert / square) if square and inert else (0.0, 1.0)
 
         for _ in range(3):
             least, inertia = quotients()
@@ -130,7 +153,7 @@ class Estimator:
             self._solver.entries[:] = spatial + boost * inertial
             self._solver.update()
             for _ in range(4):
-                self._solver.solve(self._mass @ self._slowest, self._image, 0.01)
+                self._solver.solve(self._weighed(self._slowest), self._image, 0.01)
                 largest = max(self._comm.allgather(np.abs(self._image).max(initial=0.0)))
                 self._slowest = self._image / (largest or 1.0)
             least, inertia = quotients()
@@ -139,13 +162,18 @@ class Estimator:
         self._matrix = csr_array((self._solver.entries, (pattern.rows, pattern.columns)))
         self._least, self._allowance = abs(least + boost * inertia) or 1.0, 1.0
         self._inertia = min(max(inertia, 0.0), self._least)
-        if least < -1e-3 * inertia:
+        if least < -1e-3 * inertia < 0:
             alpha = self._equation.derivatives[0].reading.mean_order
             growth = -least / inertia * rate * self._timeline.end**alpha
             self._allowance = max(self._least / inertia, 1) * _magnification(alpha, growth)
 
     def _square(self, vector: np.ndarray) -> float:
-        return vector @ (self._mass @ vector)
+        return vector @ self._weighed(vector)
+
+    def _weighed(self, vector: np.ndarray) -> np.ndarray:
+        if self._evolving is None:
+            return self._mass @ vector
+        return self._evolving * (self._mass @ (self._evolving * vector))
 
     def _sums(self, *values: float) -> list[float]:
         return (

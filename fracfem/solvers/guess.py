@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 DEGREE = 3
-# Extrapolation also magnifies the errors of earlier solves. The degree falls to keep that below this.
+# Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that below this.
 MOST_MAGNIFICATION = 30
 
 

@@ -27,8 +27,9 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
             raise InputError("`initial_rate` applies only to an alpha above 1. Leave it out.")
         return None
     if isinstance(rate, fem.Function) and rate.function_space == V:
-        rate.x.scatter_forward()
-        return lambda: rate.x.array
+        vector = rate.x
+        vector.scatter_forward()
+        return lambda: vector.array
     values = np.zeros_like(equation.u)
     if rate is not None:
         try:

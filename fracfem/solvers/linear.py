@@ -50,7 +50,7 @@ class LinearSolver:
         self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         self._prefix, self._unreported = f"fracfem{next(_prefixes)}_", bool(self._options)
         self._rhs, self._solution = numbering.new_vector(), numbering.new_vector()
-        self._symmetric: bool = True
+        self._symmetric, self._magnification, self._slow_solves = True, 10.0, 0
         self._ksp: Any = None
         self.error: float | None = 0.0
         self.direct, self.updates, self.iterations = True, 0, 0
@@ -91,7 +91,7 @@ class LinearSolver:
             self._configure()
 
     def solve(self, rhs: np.ndarray, into: np.ndarray, accuracy: float) -> None:
-        """`rhs` is not yet summed between ranks. An iterative solver aims at a relative accuracy."""
+        """`rhs` is not yet summed between ranks. Iterations aim at a relative accuracy."""
         self._numbering.accumulate(rhs, self._rhs)
         while not self._attempt(accuracy):
             if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
@@ -100,6 +100,11 @@ class LinearSolver:
                 reasons = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
                 reason = reasons[self._ksp.getConvergedReason()]
                 self._configure()  # a failed factorisation would taint the next one
+                if "PC" in reason:
+                    raise LinearFailure(
+                        "the matrix is singular, as when a field lacks an equation or a boundary "
+                        "condition, or it is not finite"
+                    )
                 raise LinearFailure(f"the linear solver ended with {reason}")
             self._give_way()
         self._numbering.distribute(self._solution, into)
@@ -186,7 +191,7 @@ class LinearSolver:
 
     def _report_unused(self) -> None:
         self._unreported = False
-        unused = [key for key in self._options if not PETSc.Options(self._prefix).used(key)]
+        unused = [key for key in self._options if not PETSc.Options().used(self._prefix + key)]
         if unused:
             warn(
                 f"PETSc did not use the option{'s' * (len(unused) > 1)} {', '.join(unused)}. Check "

@@ -161,10 +161,17 @@ class Run:
     def _failure(self, cause: NewtonFailure) -> RunError:
         comm, target = self._equation.numbering.comm, self._timeline.times[self.index + 1]
         size = max(comm.allgather(np.abs(self._equation.u).max(initial=0.0)))
+        with np.errstate(all="ignore"):
+            boundary = self._equation.constraints.values(target)
+        self._equation.clock.set(self.t)
+        if not all(comm.allgather(bool(np.isfinite(boundary).all()))):
+            return RunError(
+                f"A Dirichlet value is not finite at t = {target:.6g}. Check its formula."
+            )
         return RunError(
-            f"The step from t = {self.t:.6g} to {target:.6g} failed: {cause}. The largest |u| before "
-            f"it was {size:.3g}. If the solution blows up, end the run earlier. Otherwise take "
-            "more steps, check that the data are finite there, or try the solver's own choice "
+            f"The step from t = {self.t:.6g} to {target:.6g} failed: {cause}. The largest |u| "
+            f"before it was {size:.3g}. If the solution blows up, end the run earlier. Otherwise "
+            "take more steps, check that the data are finite there, or try the solver's own choice "
             "in place of any PETSc options."
         )
 
@@ -195,6 +202,10 @@ def march(
         raise InputError(f'`history` must be "compressed" or "direct", but is {history!r}.')
     require_positive("history_tolerance", history_tolerance)
     require_positive("tolerance", tolerance)
+    if tolerance >= 1:
+        raise InputError(
+            f"The solver's `tolerance` is relative, so it must be below 1, not {tolerance}."
+        )
     if history == "direct" and history_tolerance != 1e-8:
         raise InputError("A direct history is exact, and has no `history_tolerance`. Leave it out.")
     if petsc_options is not None and not isinstance(petsc_options, Mapping):

@@ -9,21 +9,22 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from fracfem.solvers.compiling import compile_form
+from fracfem.solvers.compiling import compile_apart
 from fracfem.solvers.nodal import local_length
 
 
 class LocalVector:
     def __init__(self, form: ufl.Form) -> None:
-        self._form = compile_form(form)
+        self._forms = compile_apart(form)
         self.array = np.zeros(local_length(form.arguments()[0].ufl_function_space()))
 
     def assemble(self) -> np.ndarray:
         self.array[:] = 0.0
-        fem.assemble_vector(self.array, self._form)
+        for form in self._forms:
+            fem.assemble_vector(self.array, form)
         return self.array
 
 
@@ -31,7 +32,7 @@ class LocalMatrix:
     """One that is `final` is assembled once, and so can drop its zeros and its spare storage."""
 
     def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
-        self._form, self._final = compile_form(form), final
+        self._forms, self._final = compile_apart(form), final
         self._length = local_length(form.arguments()[0].ufl_function_space())
         self._storage: Any = None
         self._diagonal: np.ndarray | None = None
@@ -39,15 +40,16 @@ class LocalMatrix:
 
     def allocate(self) -> None:
         """Give `csr` its pattern. Collective."""
-        self._storage = fem.create_matrix(self._form)
+        self._storage = self._new_storage()
         self._read()
 
     def assemble(self) -> None:
         """Collective unless it has been allocated."""
         self.__dict__.pop("column_sums", None)
-        self._storage = self._storage or fem.create_matrix(self._form)
+        self._storage = self._storage or self._new_storage()
         self._storage.data[:] = 0.0
-        fem.assemble_matrix(self._storage, self._form)
+        for form in self._forms:
+            fem.assemble_matrix(self._storage, form)
         self._read()
         if not self._final:
             return
@@ -55,6 +57,13 @@ class LocalMatrix:
         self.csr = _pruned(self.csr)
         if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
             self._diagonal = self.csr.diagonal()
+
+    def _new_storage(self) -> la.MatrixCSR:
+        pattern = fem.create_sparsity_pattern(self._forms[0])
+        for form in self._forms[1:]:
+            fem.build_sparsity_pattern(pattern, form)
+        pattern.finalize()
+        return la.matrix_csr(pattern)
 
     def _read(self) -> None:
         whole = csr_array(self._storage.to_scipy(ghosted=True).tocsr())

@@ -1,17 +1,19 @@
 """One step's solve: Newton's method with a Jacobian that is kept for as long as it pays.
 
-After a correction of size s, an iteration that contracts by ρ leaves an error of s·ρ/(1 − ρ). So one
-iteration is enough where ρ is known, from how far the Jacobian has drifted and from the last
+After a correction of size s, an iteration that contracts by ρ leaves an error of s·ρ/(1 − ρ). So
+one iteration is enough where ρ is known, from how far the Jacobian has drifted and from the last
 measurement. Behind it stands the full method, with a line search.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from fracfem.solvers.anderson import Anderson
 from fracfem.solvers.linear import LinearFailure, LinearSolver
 from fracfem.solvers.numbering import Numbering
+from fracfem.solvers.sizes import Sizes
 from fracfem.solvers.system import System
 from fracfem.solvers.timing import Timers
 
@@ -25,6 +27,23 @@ ROUNDING, STALLED = 1e-14, 1e-8
 
 class NewtonFailure(ArithmeticError):
     """The equations of a step have no solution that could be found."""
+
+
+@dataclass
+class Progress:
+    """The corrections made with one Jacobian, which is `fresh` if it was made during this step."""
+
+    fresh: bool
+    count: int = 0
+    size: float = math.inf
+    ratio: float = 0.0
+    slowest: float = 0.0
+    setbacks: int = 0
+
+    def note(self, size: float) -> None:
+        self.count, self.size, self.ratio = self.count + 1, size, size / self.size
+        self.slowest = max(self.slowest, min(self.ratio, 0.9))
+        self.setbacks += self.ratio > 0.9
 
 
 class Newton:
@@ -42,19 +61,25 @@ class Newton:
         self._last_gauges: list[float] = []
         self._revision, self._waste, self._unmeasured = 0, 0.0, 0
         self._excess, self._expected = 0.0, 1.0
-        self.iterations, self.magnitude = 0, 0.0
+        self.iterations, self.sizes = 0, Sizes(system.state.function.function_space)
+        self._approximate = any(field.approximate for field in system.derivatives)
+        self._mixer = Anderson(numbering.comm, numbering.owned, 20 if self._approximate else 4)
         # Whether the last step took one exact solve, which needs no guess.
         self.exact = False
 
     def forget(self) -> None:
         """The problem has changed in some way, so the contraction must be measured again."""
         self._unmeasured = TRUSTED_STEPS
+        self._approximate = any(field.approximate for field in self._system.derivatives)
 
     def solve(
-        self, increment: np.ndarray, previous: np.ndarray, safe: np.ndarray | None, tolerance: float
+        self, increment: np.ndarray, previous: np.ndarray, safe: np.ndarray, tolerance: float
     ) -> None:
         """From the guess in `increment`. `safe` marks the dofs that constraints fix in it."""
-        self._previous, held = previous, increment[safe]
+        self._previous = previous
+        if self.exact and self._is_current():
+            return self._solve_exactly(increment)
+        held = increment[safe]
         try:
             if self._iterate(increment, tolerance):
                 return
@@ -68,64 +93,88 @@ class Newton:
         except LinearFailure as failure:
             raise NewtonFailure(str(failure)) from None
 
+    def _is_current(self) -> bool:
+        return self._revision == self._system.revision and self._system.gauges() == self._gauges
+
+    def _solve_exactly(self, increment: np.ndarray) -> None:
+        """The usual step of a linear problem on equal steps, kept free of all bookkeeping."""
+        with self._timers.assembly:
+            residual = self._system.residual(increment)
+        with self._timers.solves:
+            try:
+                self._solver.solve(residual, self._correction, 0.0)
+            except LinearFailure as failure:
+                raise NewtonFailure(str(failure)) from None
+            increment -= self._correction
+            total, comm = float(increment.sum()), self._numbering.comm
+            total = comm.allreduce(total) if comm.size > 1 else total
+        self.iterations += 1
+        if not abs(total) < 1e300:
+            raise NewtonFailure("the solution is not finite")
+
     def _iterate(self, increment: np.ndarray, tolerance: float) -> bool:
+        """False if it does not converge."""
         system, solver = self._system, self._solver
-        approximate = any(field.approximate for field in system.derivatives)
-        certain = system.steady and not approximate
+        certain = system.steady and not self._approximate
         relaxation, drift = self._drift()
-        renew, fresh = self._is_due(drift), False
-        last, slowest, mixer = math.inf, 0.0, None
-        for iteration in range(400 if approximate else 30):
+        renew, progress = self._is_due(drift), Progress(fresh=False)
+        for iteration in range(400 if self._approximate else 30):
             with self._timers.assembly:
                 residual = system.residual(increment)
             if renew:
-                self._renew(keep_rate=approximate)
-                relaxation, drift, renew, fresh = 1.0, 0.0, False, True
-                last, slowest, mixer = math.inf, 0.0, None
+                self._renew()
+                relaxation, drift, progress = 1.0, 0.0, Progress(fresh=True)
             rate = drift + (0.0 if certain else max(self._excess, ASSUMED_RATE))
             aim = max(tolerance / (2 * self._expected), rate / 2)
             size = self._correct(increment, residual, relaxation, aim)
             self.exact = solver.direct and rate < 1e-13
-            if not math.isfinite(size):
-                return False
-            if self.exact or size <= ROUNDING:
-                return True
-            known = solver.error is not None and (certain or self._unmeasured < TRUSTED_STEPS)
-            if last == math.inf:
-                self._expected = size if iteration == 0 else self._expected
-                rate, self._unmeasured = rate + (solver.error or 0.0), self._unmeasured + 1
+            if self.exact or not ROUNDING < size < math.inf:
+                return math.isfinite(size)
+            self._expected = size if iteration == 0 else self._expected
+            progress.note(size)
+            if progress.count == 1:
+                known = solver.error is not None and (certain or self._unmeasured < TRUSTED_STEPS)
+                rate = rate + (solver.error or 0.0) if known else 1.0
+                self._unmeasured += 1
             else:
-                measured, known, self._unmeasured = size / last, True, 0
-                slowest, self._waste = max(slowest, min(measured, 0.9)), self._waste + 1
-                rate = max(slowest, drift + (solver.error or 0.0))
-                self._excess = slowest - drift
-                if (
-                    measured > 0.5
-                    and fresh
-                    and size < STALLED
-                    and not (approximate and iteration < 20)
-                ):
-                    return True
-                if measured > 1 and fresh and not system.linear and not approximate:
-                    return False
-                renew = measured > 0.4 and not (fresh and (system.linear or approximate))
-                renew &= not approximate or measured > 0.8
-            if known and rate < 0.95 and size * rate <= tolerance * (1 - rate):
+                rate = max(progress.slowest, drift + (solver.error or 0.0))
+                self._excess, self._unmeasured = progress.slowest - drift, 0
+                self._waste += 1
+            if size * rate <= tolerance * (1 - rate):
                 return True
-            if last < math.inf and rate > 0 and not system.linear and not approximate:
-                # Where the iterations still to come cost more than a new Jacobian, take that.
-                renew |= (
-                    math.log(tolerance / size) / math.log(min(rate, 0.9)) > solver.update_cost + 2
-                )
-            with self._timers.solves:
-                mixer = mixer or Anderson(
-                    self._numbering.comm, self._numbering.owned, 20 if approximate else 4
-                )
-                mixer.note(increment, self._correction)
-                if not renew:
-                    mixer.improve(increment)
-            last = size
+            if self._has_stalled(progress):
+                self.sizes.note_rounding(tolerance)
+                return True
+            diverges = progress.fresh and progress.ratio > 1 and self.sizes.overall > STALLED
+            if diverges and not system.linear and not self._approximate:
+                return False
+            renew = self._is_too_slow(progress, tolerance)
+            if not renew:
+                self._accelerate(increment, first=progress.count == 1)
         return False
+
+    def _has_stalled(self, progress: Progress) -> bool:
+        if not progress.fresh or (self._approximate and progress.count < 20):
+            return False
+        if progress.size < STALLED:
+            return progress.ratio > 0.5
+        return self.sizes.overall < STALLED and progress.setbacks > 1
+
+    def _is_too_slow(self, progress: Progress, tolerance: float) -> bool:
+        """Whether a new Jacobian would help, and costs less than the iterations still to come."""
+        if self._approximate or self._system.linear:
+            return not progress.fresh and progress.ratio > (0.8 if self._approximate else 0.4)
+        if progress.count == 1 or (progress.fresh and progress.ratio > 0.9):
+            return False
+        to_come = math.log(tolerance / progress.size) / math.log(progress.slowest)
+        return progress.ratio > 0.4 or to_come > min(self._solver.update_cost + 2, 10)
+
+    def _accelerate(self, increment: np.ndarray, *, first: bool) -> None:
+        with self._timers.solves:
+            if first:
+                self._mixer.clear()
+            self._mixer.note(increment, self._correction)
+            self._mixer.improve(increment)
 
     def _search(self, increment: np.ndarray, tolerance: float) -> None:
         """A step is shortened until the correction that would follow it is the smaller."""
@@ -136,7 +185,7 @@ class Newton:
             self._renew()
             start = increment.copy()
             size = self._correct(increment, residual, 1.0, 1e-4)
-            direction, norm = self._correction.copy(), self._norm()
+            direction, norm, overall = self._correction.copy(), self._norm(), self.sizes.overall
             if not math.isfinite(size):
                 raise NewtonFailure("the residual is not finite")
             if size <= max(tolerance, ROUNDING):
@@ -152,7 +201,7 @@ class Newton:
                         break
                 except LinearFailure:
                     pass
-                if size < STALLED:
+                if overall < STALLED:
                     return
                 length /= 2
                 if length < 1e-9:
@@ -167,25 +216,10 @@ class Newton:
         """Apply one correction, and return its size relative to u."""
         self.iterations += 1
         with self._timers.solves:
-            correction, comm = self._correction, self._numbering.comm
-            self._solver.solve(residual, correction, aim)
-            correction *= -relaxation
-            increment += correction
-            np.add(self._previous, increment, out=residual)
-            sizes = np.array(
-                [
-                    np.abs(correction).max(initial=0.0),
-                    np.abs(residual, out=residual).max(initial=0.0),
-                ]
-            )
-            if comm.size > 1:  # gathered, since MPI's maximum may lose a NaN
-                every = np.empty((comm.size, 2))
-                comm.Allgather(sizes, every)
-                sizes = every.max(axis=0)
-        size, self.magnitude = sizes.tolist()
-        if not self.magnitude < 1e300:
-            return math.inf
-        return size / max(self.magnitude, size, 1e-290)
+            self._solver.solve(residual, self._correction, aim)
+            self._correction *= -relaxation
+            increment += self._correction
+            return self.sizes.measure(self._correction, self._previous + increment)
 
     def _norm(self) -> float:
         owned = self._correction[: self._numbering.owned]
@@ -210,13 +244,13 @@ class Newton:
             return False
         return self._waste >= self._solver.update_cost or (self._system.steady and self._settled)
 
-    def _renew(self, *, keep_rate: bool = False) -> None:
+    def _renew(self) -> None:
         with self._timers.assembly:
             self._system.jacobian(self._solver.entries)
         with self._timers.solves:
             self._solver.update()
         self._gauges, self._revision, self._waste = self._system.gauges(), self._system.revision, 0
-        if not keep_rate:
+        if not self._approximate:
             self._excess, self._unmeasured = 0.0, 0
         elif not self._excess:
             self.forget()

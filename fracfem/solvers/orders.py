@@ -1,6 +1,7 @@
 """The order of a derivative, evaluated and checked."""
 
 from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
@@ -19,14 +20,16 @@ from fracfem.solvers.nodal import NodalValues, components, local_length
 
 
 class Order:
-    """After `evaluate`, it has a constant `mixture`, or else `nodal` values from `low` to `high`."""
+    """It has a constant `mixture`, or else `nodal` values. They range from `low` to `high`."""
 
     def __init__(self, operator: Derivative, V: fem.FunctionSpace) -> None:
-        self._operator, self._space, self.expression = operator, V, operator.order
+        self._operator, self._space = operator, V
+        self.expression: Any = operator.order
         self.inputs = inputs(self.expression) if isinstance(self.expression, Expr) else []
         self.watch = Watch(V.mesh.comm, self.inputs)
         self.quadrature_degree = 2 * V.ufl_element().embedded_superdegree + 2
         self.mixture: Orders | None = None
+        self.low = self.high = 0.0
         self.evaluate()
 
     def evaluate(self) -> None:

@@ -31,7 +31,8 @@ def rule_for(scheme: Scheme, timeline: Timeline, readings: Sequence[Reading]) ->
         raise InputError(f"`tempering` does not apply to {WAVE}. Leave it out.")
     if not timeline.fixed and not isinstance(scheme, L1):
         raise InputError(
-            f"The scheme {name} takes no adaptive steps (a time `tolerance`). Use l1, or give steps."
+            f"The scheme {name} takes no adaptive steps (a time `tolerance`). Use l1, "
+            "or give the steps."
         )
     if scheme.uniform_only and not timeline.uniform:
         raise InputError(

@@ -37,7 +37,8 @@ class Problem:
         object.__setattr__(self, "bcs", tuple(bcs))
         if not isinstance(self.u, fem.Function) or len(self.u.function_space.component()):
             raise InputError(
-                "`u` must be a whole `dolfinx.fem.Function`, holding the initial data."
+                "`u` must be a whole `dolfinx.fem.Function`, holding the initial data. "
+                "For several fields, use one function on a `basix.ufl.mixed_element`."
             )
         if self.u.x.array.dtype != np.float64:
             raise InputError(f"fracfem works in float64, and `u` is {self.u.x.array.dtype}.")
@@ -57,8 +58,14 @@ class Problem:
         if not isinstance(self.F, ufl.Form):
             raise InputError(
                 f"`F` must be a UFL form, but is a {type(self.F).__name__}. Write the equation as "
-                "one residual, each term times a measure such as `ufl.dx`."
+                "one residual, with no `== 0`, and each term times a measure such as `ufl.dx`."
             )
+        for integral in self.F.integrals():
+            if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+                raise InputError(
+                    f"The form integrates over the part {integral.subdomain_id()} of a measure "
+                    "that has no tags. Make it as `ufl.Measure(..., subdomain_data=tags)`."
+                )
         parts = list(nodes(*(integral.integrand() for integral in self.F.integrals())))
         arguments = {part for part in parts if isinstance(part, ufl.Argument)}
         if any(argument.number() > 0 for argument in arguments):

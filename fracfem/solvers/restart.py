@@ -33,7 +33,7 @@ class Checkpoints:
     ) -> None:
         self._equation, self._memory, self._controller = equation, memory, controller
         timeline, numbering = memory.rule.timeline, equation.numbering
-        options: dict[str, Any] = asdict(scheme) if is_dataclass(scheme) else {}  # type: ignore[arg-type]
+        options: dict[str, Any] = asdict(scheme) if is_dataclass(scheme) else {}
         fixed = int((equation.constraints.fixed < numbering.owned).sum())
         copies = int((numbering.copies < numbering.owned).sum())
         self._identity = {

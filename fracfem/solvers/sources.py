@@ -25,8 +25,10 @@ class Sources:
 
     def averaged(self, times: Sequence[tuple[float, float]]) -> np.ndarray | None:
         """By a rule of times and weights. None stands for zero."""
+        if not self.parts and self._assembled is None:
+            return None
         terms, shares = [], [0.0] * len(self.parts)
-        for time, weight in times if self.parts or self._assembled else ():
+        for time, weight in times:
             self._clock.set(time, self._timed)
             for field in self._interpolants:
                 field.update(field.array)

@@ -17,7 +17,7 @@ from fracfem.solvers.newton import NewtonFailure
 def coupled_start(
     equation: Equation, rule: Rule, initial: np.ndarray, taken: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """The changes in u from t = 0 to each coupled step. `taken` has the increments already fixed."""
+    """The change in u from t = 0 to each coupled step. `taken` has the increments so far."""
     count, first, numbering = rule.coupled, len(taken), equation.numbering
     rows = np.zeros((2 * count, len(initial)))
     old, new = rows[:count], rows[count:]
@@ -38,7 +38,7 @@ def coupled_start(
             new[index] = before + increment
         change = new - old
         size = max(numbering.comm.allgather(np.abs(change).max(initial=0.0)))
-        size /= max(equation.newton.magnitude, 1e-290)
+        size /= max(equation.newton.sizes.magnitude, 1e-290)
         if size <= tolerance / 10 or (sweep > 20 and last <= size < 1e-8) or count - first == 1:
             return new.copy()
         old[:], last = new, size
@@ -51,7 +51,7 @@ def coupled_start(
 
 
 def _sweep_weights(rule: Rule, reading: Reading, first: int) -> np.ndarray:
-    """By order and step: the weights of the last sweep's values, this sweep's, and the increment."""
+    """By order and step: weights of the last sweep's values, this sweep's, and the increment."""
     steps, kernel = np.arange(1, rule.coupled + 1), reading.kernel
     on_increments = rule.weights(kernel, steps, 1) + rule.starting_weights(kernel, steps)
     whole = -np.diff(on_increments, axis=2, append=0.0)

@@ -12,6 +12,7 @@ import numpy as np
 from fracfem.history.readings import Anchor
 from fracfem.schemes.convolution import ConvolutionRule
 from fracfem.schemes.grids import Timeline, Uniform
+from fracfem.solvers.clock import Watch
 from fracfem.solvers.corrections import Corrections
 from fracfem.solvers.equation import Equation
 from fracfem.solvers.guess import Extrapolation
@@ -48,6 +49,8 @@ class Stepper:
         self._extrapolation = Extrapolation(len(self.initial), min(1.0, *orders))
         self._start: np.ndarray | None = None
         self._disturbed = False
+        orders = [part for field in equation.derivatives for part in field.order.inputs]
+        self._watching = bool(Watch.among([*equation.system.coefficients, *orders]))
 
     def resume(self, index: int, *, pending: bool) -> None:
         """Go on from vectors that have been read from a checkpoint."""
@@ -61,9 +64,10 @@ class Stepper:
         with equation.timers.history:
             if self.pending:
                 self._commit()
-            reordered = self.memory.take_changes()
+        if not self._watching:
+            return False
         with equation.timers.assembly:
-            changed = equation.system.take_changes() or reordered
+            changed = any([self.memory.take_changes(), equation.system.take_changes()])
         if changed:
             equation.newton.forget()
             self._start, self._disturbed = None, self.index > 0
@@ -120,7 +124,10 @@ class Stepper:
         self.increment -= previous
         previous[:] = state
         self.memory.push(self.increment)
-        self._extrapolation.push(self.increment)
+        if equation.newton.exact and self.rule.timeline.uniform:
+            self._extrapolation.clear()
+        else:
+            self._extrapolation.push(self.increment)
         self.pending = False
 
     def _take_start(self, step: int) -> None:

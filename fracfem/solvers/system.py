@@ -96,7 +96,7 @@ class System:
         for field in self._explicit:
             field.update(field.array)
         for part in self._matrices:
-            part.value = float(part.factor())
+            part.value = part.factor()
 
     def residual(self, increment: np.ndarray) -> np.ndarray:
         """A new array, not yet summed between ranks. It leaves the fields at this increment."""
