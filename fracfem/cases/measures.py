@@ -13,6 +13,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from fracfem.solvers.coordinates import node_coordinates
+
 type Exact = Callable[[np.ndarray, float], np.ndarray]
 
 POINTS_AT_ONCE = 2**16
@@ -24,7 +26,7 @@ def integral_weights(space: fem.FunctionSpace) -> np.ndarray:
     numbering = space.dofmap.index_map
     totals = np.zeros(numbering.size_local + numbering.num_ghosts)
     for dofs, _, weights in rule.batches():
-        np.add.at(totals, dofs, weights @ rule.basis)
+        np.add.at(totals, dofs.ravel(), (weights @ rule.basis).ravel())
     return totals
 
 
@@ -38,7 +40,7 @@ def l2_norm(
     for dofs, nodes, weights in rule.batches():
         values = components[:, dofs] @ rule.basis.T
         if minus is not None:
-            points = (rule.shape @ nodes).reshape(-1, 3).T
+            points = (nodes @ rule.shape.T).reshape(3, -1)
             wanted = np.broadcast_to(minus(points, t), (len(components), weights.size))
             values -= wanted.reshape(values.shape)
         total += float(np.sum(values**2 * weights))
@@ -50,7 +52,7 @@ class NodalError:
 
     def __init__(self, space: fem.FunctionSpace, exact: Exact) -> None:
         owned = space.dofmap.index_map.size_local
-        self._points = np.ascontiguousarray(space.tabulate_dof_coordinates()[:owned].T)
+        self._points = np.ascontiguousarray(node_coordinates(space)[:owned].T)
         self._exact, self._owned, self._block = exact, owned, space.dofmap.index_map_bs
 
     def __call__(self, array: np.ndarray, t: float) -> float:
@@ -79,22 +81,23 @@ class _Rule:
         self._slopes = table[1:, :1] if affine else table[1:]
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some cells at a time: their dofs, their nodes and their points' weights."""
+        """Some cells at a time: their dofs, their nodes by (axis, cell, node), and point weights."""
         mesh = self._space.mesh
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         size = max(POINTS_AT_ONCE // len(self._weights), 1)
+        axes = np.ascontiguousarray(mesh.geometry.x.T)
         for start in range(0, owned, size):
             cells = slice(start, min(start + size, owned))
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-            tangents = np.einsum("apn,cnx->acpx", self._slopes, nodes, optimize=True)
+            nodes = axes.take(mesh.geometry.dofmaps[0][cells], axis=1)
+            tangents = [nodes @ slope.T for slope in self._slopes]
             yield self._space.dofmap.list[cells], nodes, _volume(tangents) * self._weights
 
 
-def _volume(tangents: np.ndarray) -> np.ndarray:
+def _volume(tangents: list[np.ndarray]) -> np.ndarray:
     """The length, area or volume that one, two or three vectors span."""
     if len(tangents) == 1:
-        return np.linalg.norm(tangents[0], axis=-1)
-    normal = np.cross(tangents[0], tangents[1])
+        return np.linalg.norm(tangents[0], axis=0)
+    normal = np.cross(tangents[0], tangents[1], axis=0)
     if len(tangents) == 2:
-        return np.linalg.norm(normal, axis=-1)
-    return np.abs(np.sum(normal * tangents[2], axis=-1))
+        return np.linalg.norm(normal, axis=0)
+    return np.abs(np.sum(normal * tangents[2], axis=0))

@@ -1,8 +1,8 @@
 """Running a case file from start to finish, or from one checkpoint to the next."""
 
 import os
-from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -23,13 +23,25 @@ from fracfem.cases.running.results import NAMES, SAVE, STOP, Results
 from fracfem.cases.running.summary import Account, closing_lines, opening_line
 from fracfem.errors import InputError, RunError
 from fracfem.parallel import on_root, together
-from fracfem.solvers.march import march
+from fracfem.solvers.march import Run, march
+from fracfem.solvers.threads import SingleThread
 
 type PathLike = str | os.PathLike[str]
 
 PROGRESS_SECONDS = 0.1
 
 
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Extend the march's limit on BLAS threads to the set-up, the norms and the plots."""
+    limit = SingleThread()
+    try:
+        yield
+    finally:
+        limit.release()
+
+
+@single_thread()
 def run_case(
     case: PathLike,
     *,
@@ -103,7 +115,7 @@ class _Job:
     def __init__(
         self,
         setup: Setup,
-        run: Any,
+        run: Run,
         results: Results,
         account: Account,
         interrupts: Interrupts,

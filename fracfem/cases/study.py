@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fracfem.cases.build import Setup, build
 from fracfem.cases.case import Case
-from fracfem.cases.run import PathLike, open_case
+from fracfem.cases.run import PathLike, open_case, single_thread
 from fracfem.cases.running.folder import Folder, writing
 from fracfem.cases.running.progress import say
 from fracfem.cases.running.summary import count_dofs
@@ -34,6 +34,7 @@ COLUMNS = ("steps", "dofs", *(f"{kind}_{norm}" for kind in ("error", "rate") for
 TABLE, PLOT = "study.csv", "study.png"
 
 
+@single_thread()
 def study(
     case: PathLike,
     *,
@@ -90,6 +91,10 @@ def study(
     if posed.output.plots:
         with writing(folder):
             on_root(comm, lambda: _plot(folder, rows, refine, slope))
+    rate = rows[-1]["rate_l2"]
+    if setup.exact and not reference and refine != "both" and rate is not None and rate < slope / 2:
+        fixed = "space" if time else "time"
+        tell(f"The rate is low. If the error in {fixed} has taken over, use --refine both.")
     tell(f"Results are in {folder.path}")
     return rows
 

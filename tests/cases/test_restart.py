@@ -172,6 +172,18 @@ def test_a_blow_up_keeps_what_was_computed(case):
     assert np.isfinite(series).all()
 
 
+def test_a_diverged_solve_is_resumed_with_other_options(case):
+    case.write_text(ROD.replace("sin(pi*x)", "x") + "[solver]\ntolerance = 1e-11")
+    run_case(case, output="whole")
+    run_case(case, output="out", stop_after=5)
+    hopeless = 'solver.petsc={ksp_type="cg", pc_type="none", ksp_max_it=1}'
+    with pytest.raises(RunError, match=r"t = .*DIVERGED.*PETSc options"):
+        run_case(case, output="out", resume=True, overrides=[hopeless])
+    assert read_summary("out")["status"] == "failed"
+    run_case(case, output="out", resume=True)
+    assert_same_results("out", "whole")
+
+
 @contextmanager
 def no_file_over(size):
     before = resource.getrlimit(resource.RLIMIT_FSIZE)

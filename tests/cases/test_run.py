@@ -40,6 +40,12 @@ def test_errors_are_measured_against_the_exact_solution(tmp_path):
     assert summary["error"] == pytest.approx({"l2": 5**-0.5, "max": 1, "max_all_times": 1.999})
 
 
+def test_an_exact_solution_that_is_not_finite_early_on_gets_a_warning(tmp_path):
+    with pytest.warns(FracfemWarning, match="exact` is not finite"):
+        run_case(write_case(tmp_path, ROD), output="out", overrides=["equation.exact=log(t - 0.5)"])
+    assert read_summary("out")["error"]["max_all_times"] is None
+
+
 @pytest.mark.parametrize(
     ("frames", "times"), [(0, []), (1, [1]), (5, [0, 0.25, 0.5, 0.75, 1])], ids=str
 )

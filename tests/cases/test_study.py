@@ -62,6 +62,11 @@ def test_the_table_and_the_plot_are_written(case, tmp_path, capsys):
     assert f"{rows[1]['error_l2']:.3e}" in capsys.readouterr().out
 
 
+def test_a_rate_that_stalls_gets_a_hint(case, capsys):
+    study(case, refine="time", levels=2, overrides=[ROD_EXACT, "mesh.cells=2"], quiet=False)
+    assert "error in space has taken over" in capsys.readouterr().out
+
+
 def test_without_an_exact_solution_each_step_is_bisected(case):
     rows = study(case, refine="time", levels=2, overrides=ONE_MODE)
     for row in rows:

@@ -94,6 +94,25 @@ def test_warnings_and_failures_are_printed_once_under_mpi():
     assert done.stderr == f"{''.join(warnings)}error: {summary['failure']}\n"
 
 
+def test_a_disk_that_fills_for_one_rank_fails_once_and_the_run_resumes(tmp_path):
+    script = """if True:
+        import resource
+        from mpi4py import MPI
+        from fracfem.cli.main import main
+        assert main("run case.toml --output out --stop-after 3".split()) == 0
+        if MPI.COMM_WORLD.rank == 1:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+        raise SystemExit(main("run case.toml --output out --resume".split()))
+    """
+    write_case(tmp_path, ROD + "[solver]\ntolerance = 1e-11")
+    done = python("-c", script, ranks=2, timeout=120)
+    assert done.returncode == 1
+    assert re.fullmatch(r"error: .*t = .*Free some space.*--resume\.\n", done.stderr)
+    assert main(["run", "case.toml", "--output", "out", "--resume"]) == 0
+    assert main(["run", "case.toml", "--output", "whole"]) == 0
+    assert_same_results("out", "whole")
+
+
 def test_an_error_on_one_rank_alone_ends_them_all():
     script = """if True:
         from mpi4py import MPI

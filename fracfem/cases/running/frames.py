@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from fracfem.cases.running.pictures import Pictures
 from fracfem.errors import warn
 from fracfem.files.fields import FieldWriter
 
@@ -32,7 +33,7 @@ class Frames:
         t: float,
         times: Sequence[float],
         notes: dict[str, Any] | None,
-        snapshots: Any,
+        snapshots: Pictures | None,
     ) -> None:
         self._array, self._snapshots = u.x.array, snapshots
         self._writer = FieldWriter(directory, u.function_space, kept=notes["kept"] if notes else ())

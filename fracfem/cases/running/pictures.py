@@ -16,11 +16,12 @@ PLOTS = ("field.png", "snapshots.png", "probes.png", "range.png", "steps.png")
 
 class Pictures:
     def __init__(self, directory: Path, u: fem.Function, resumed_at: float | None) -> None:
-        self.seconds = 0.0  # spent on snapshots, which is no part of the stepping
+        started = perf_counter()
         self._directory, self._u = directory, u
         self._snapshots = Snapshots(u.function_space)
         if resumed_at is not None:
             self._snapshots.load(directory / PANELS, resumed_at)
+        self.seconds = perf_counter() - started  # on snapshots, which are no part of the stepping
 
     def add(self, array: np.ndarray, t: float) -> None:
         started = perf_counter()

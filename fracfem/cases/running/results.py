@@ -16,6 +16,7 @@ from fracfem.errors import RunError
 from fracfem.files.fields import FieldWriter
 from fracfem.files.probes import Probes
 from fracfem.parallel import together
+from fracfem.solvers.march import Run
 
 AS_RUN = "as_run.toml"
 # The checkpoint is removed first, since it counts on the series and the fields.
@@ -82,7 +83,7 @@ class Results:
                 self._series.append(rows)
         self._flush_at = min(perf_counter() + FLUSH_SECONDS, self._save_at)
 
-    def checkpoint(self, run: Any, notes: dict[str, Any]) -> None:
+    def checkpoint(self, run: Run, notes: dict[str, Any]) -> None:
         self.flush(run.t)
         with writing(self._folder, run.t):
             with together(self._comm):

@@ -17,6 +17,7 @@ from fracfem.cases.case import Case
 from fracfem.cases.running.restart import Start
 from fracfem.cases.running.results import Results
 from fracfem.errors import warn
+from fracfem.solvers.march import Run
 
 
 class Account:
@@ -26,7 +27,7 @@ class Account:
         self,
         case: Case,
         setup: Setup,
-        run: Any,
+        run: Run,
         results: Results,
         start: Start,
         warnings: list[str],
@@ -70,6 +71,8 @@ class Account:
         measured = self._results.monitor.summary(run.t)
         if self._setup.bounds is not None:
             measured["within_bounds"] = self._check_bounds(*self._setup.bounds, *measured["range"])
+        if not math.isfinite(measured.get("error", {}).get("max_all_times", 0)):
+            warn("`equation.exact` is not finite at some steps, so `max_all_times` is not known.")
         if self._case.time.tolerance is not None:
             measured["rejected_steps"] = run.rejected
         return {
@@ -105,7 +108,7 @@ def count_dofs(setup: Setup) -> int:
     return dofmap.index_map.size_global * dofmap.index_map_bs
 
 
-def opening_line(case: Case, setup: Setup, run: Any) -> str:
+def opening_line(case: Case, setup: Setup, run: Run) -> str:
     ranks = setup.domain.mesh.comm.size
     steps = f"{case.time.steps:,} steps" if case.time.steps else "adaptive steps"
     resumed = f", from step {run.index:,} at t = {run.t:.6g}" if run.index else ""

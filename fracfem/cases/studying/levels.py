@@ -14,8 +14,8 @@ from fracfem.cases.case import Case
 from fracfem.cases.measures import Exact, NodalError, l2_norm, largest
 from fracfem.cases.studying.transfer import Transfer
 from fracfem.errors import InputError
-from fracfem.schemes.grids import Uniform
-from fracfem.solvers.march import march
+from fracfem.schemes.grids import Grid, Uniform
+from fracfem.solvers.march import Step, march
 
 
 class Errors(NamedTuple):
@@ -101,6 +101,6 @@ def _solved(case: Case, comm: MPI.Comm) -> tuple[Setup, str]:
     return setup, setup.scheme.name
 
 
-def _steps(setup: Setup, grid: Any) -> Iterator[Any]:
+def _steps(setup: Setup, grid: Grid) -> Iterator[Step]:
     with march(setup.problem, grid, setup.scheme, **setup.options) as run:
         yield from run
