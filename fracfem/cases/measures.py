@@ -81,7 +81,7 @@ class _Rule:
         self._slopes = table[1:, :1] if affine else table[1:]
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some cells at a time: their dofs, their nodes by (axis, cell, node), and point weights."""
+        """Some cells at a time: their dofs, their nodes by (axis, cell, node), and weights."""
         mesh = self._space.mesh
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         size = max(POINTS_AT_ONCE // len(self._weights), 1)

@@ -85,7 +85,6 @@ def run_case(
             march(setup.problem, setup.grid, setup.scheme, resume=checkpoint, **setup.options)
         )
         account = Account(posed, setup, run, results, start, warnings)
-        interrupts.listen()
         if shown:
             say(opening_line(posed, setup, run))
         progress = Progress(posed.time.end, posed.time.steps, shown=shown)

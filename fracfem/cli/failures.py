@@ -47,13 +47,13 @@ def report(error: BaseException, comm: Any, *, interrupted: bool = False) -> int
 
 
 def _describe(error: BaseException, interrupted: bool) -> tuple[int, str]:
-    if isinstance(error, InputError):
-        return 2, str(error)
     if isinstance(error, RunError):
         return 1, str(error)
-    # Ctrl-C also reaches the C compiler, whose failure is then no fault of its own.
+    # Ctrl-C also reaches gmsh and the C compiler, whose failure is then no fault of the input.
     if interrupted or isinstance(error, KeyboardInterrupt):
         return INTERRUPTED, "Interrupted."
+    if isinstance(error, InputError):
+        return 2, str(error)
     if isinstance(error, MemoryError):
         return 1, "Memory ran out. Use a coarser mesh, or more nodes."
     if isinstance(error, OSError | ImportError):

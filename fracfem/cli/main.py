@@ -48,6 +48,10 @@ def _execute(arguments: argparse.Namespace, comm: Any) -> None:
             on_root(comm, lambda: write_example(arguments.example, arguments.file))
         return
     require_dolfinx()
+    import petsc4py
+
+    # PETSc's own handler would abort on a scheduler's signal, and on a closed pipe.
+    petsc4py.init(["fracfem", "-no_signal_handler"])
     if arguments.command == "run":
         from fracfem.cases.run import run_case
 

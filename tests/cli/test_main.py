@@ -1,5 +1,6 @@
 """Exit statuses and messages."""
 
+import os
 import re
 import subprocess
 
@@ -66,9 +67,11 @@ def test_a_log_gets_plain_lines_and_quiet_gets_none(capsys):
 
 
 def test_a_log_that_cannot_be_written_does_not_end_the_run():
-    with open("/dev/full", "w") as full:
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as closed:
         words = [*launcher(1), "-m", "fracfem", "run", "case.toml"]
-        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, timeout=300)
+        done = subprocess.run(words, stdout=closed, stderr=subprocess.PIPE, timeout=300)
     assert (done.returncode, done.stderr) == (0, b"")
     assert read_summary("results/case")["status"] == "finished"
 

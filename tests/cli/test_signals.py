@@ -7,9 +7,10 @@ import time
 
 import pytest
 from runs import ROD, assert_same_results, read_summary, write_case
-from support import launcher
+from support import launcher, python
 
 from fracfem.cases.run import run_case
+from fracfem.cases.running.progress import Progress
 
 # Far too many steps to finish, with fields early on.
 LONG = ROD.replace("steps = 20", "steps = 400000\ngrading = 1") + "times = [0, 1e-5, 1e-4, 1e-3]"
@@ -57,6 +58,37 @@ def test_a_signal_ends_a_run_with_a_checkpoint(tmp_path, number, ranks):
     summary = read_summary(tmp_path / "out")
     assert (summary["status"], summary["ranks"]) == ("stopped", ranks)
     assert assert_resumes(tmp_path) == summary["steps"]
+
+
+def test_a_signal_to_one_rank_during_the_set_up_stops_them_all_cleanly(tmp_path):
+    script = """if True:
+        import os, signal, sys
+        from mpi4py import MPI
+        from fracfem.cli.main import main
+
+        def signal_as_the_case_is_read(event, arguments):
+            if event == "open" and str(arguments[0]).endswith("case.toml") and MPI.COMM_WORLD.rank:
+                os.kill(os.getpid(), signal.SIGTERM)
+
+        sys.addaudithook(signal_as_the_case_is_read)
+        sys.exit(main(["run", "case.toml", "--output", "out"]))
+    """
+    write_case(tmp_path, LONG)
+    done = python("-c", script, ranks=2, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert assert_resumes(tmp_path) == 0
+
+
+def test_ctrl_c_reaches_a_python_caller_after_the_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(Progress, "update", lambda *_: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_case(write_case(tmp_path, ROD), output=tmp_path / "out")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    summary = read_summary(tmp_path / "out")
+    assert (summary["status"], summary["steps"]) == ("stopped", 2)
 
 
 def test_a_killed_run_resumes_from_its_last_checkpoint(tmp_path):

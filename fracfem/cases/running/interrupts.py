@@ -16,14 +16,7 @@ class Interrupts:
     since: float = 0.0
     held: bool = False
 
-    def listen(self) -> None:
-        """Take the signals, or take them back: PETSc and gmsh install handlers as they start."""
-        if self.held:
-            for number in SIGNALS:
-                signal.signal(number, self._note)
-                signal.siginterrupt(number, False)  # C libraries do not all retry a cut-off write
-
-    def _note(self, number: int, frame: object) -> None:
+    def note(self, number: int, frame: object) -> None:
         # A second Ctrl-C is from someone who does not want to wait, unless it comes at once:
         # then it is the same one, from both the terminal and a launcher that passes it on.
         if number == self.received == signal.SIGINT and monotonic() > self.since + 0.5:
@@ -46,7 +39,9 @@ def holding_signals(*, deliver: bool = True) -> Iterator[Interrupts]:
         return
     previous = {number: signal.getsignal(number) for number in SIGNALS}
     _interrupts.held = True
-    _interrupts.listen()
+    for number in SIGNALS:
+        signal.signal(number, _interrupts.note)
+        signal.siginterrupt(number, False)  # C libraries do not all retry a cut-off write
     try:
         yield _interrupts
     finally:
