@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from files.samples import SHAPES
 
 from fracfem.cases.build import build
 from fracfem.cases.measures import NodalError, integral_weights, l2_norm, largest
@@ -18,28 +19,6 @@ from fracfem.solvers.march import march
 
 COMM = MPI.COMM_WORLD
 ZERO_SIDES = [{"on": "all", "type": "dirichlet"}]
-SHAPES = {
-    "interval": "interval",
-    "triangle": "rectangle",
-    "quadrilateral": "rectangle",
-    "tetrahedron": "box",
-    "hexahedron": "box",
-}
-# The rectangle (0, 3) × (0, 1), with clay up to x = 1 and sand beyond.
-LAYERS = """
-h = 0.4;
-Point(1) = {0, 0, 0, h}; Point(2) = {1, 0, 0, h}; Point(3) = {3, 0, 0, h};
-Point(4) = {3, 1, 0, h}; Point(5) = {1, 1, 0, h}; Point(6) = {0, 1, 0, h};
-For i In {1:6}
-  Line(i) = {i, i % 6 + 1};
-EndFor
-Line(7) = {2, 5};
-Curve Loop(1) = {1, 7, 5, 6}; Plane Surface(1) = {1};
-Curve Loop(2) = {2, 3, 4, -7}; Plane Surface(2) = {2};
-Physical Curve("inlet", 11) = {6}; Physical Curve("seam", 12) = {7};
-Physical Surface("clay", 1) = {1}; Physical Surface("sand", 2) = {2};
-Physical Surface("soil", 3) = {1, 2};
-"""
 
 
 def grid(cell, cells, **more):

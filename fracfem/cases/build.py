@@ -189,8 +189,6 @@ class _Builder:
 
     def _check_data(self) -> float:
         checker, equation = self.checker, self.equation
-        start = Checker(self.method.V, np.zeros(1), self.initial)
-        start.finite(self.initial)
         checker.finite(self.clipped_source, nodal=self.case.space.reaction != "quadrature")
         checker.finite(self.advection, nodal=self.case.space.method == "finite-difference")
         if equation.exact is not None:

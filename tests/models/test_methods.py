@@ -2,9 +2,17 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from posing import SHAPES, ZERO_SIDES, Posed, grid, orders
+import ufl
+from dolfinx import fem
+from files.samples import SHAPES
+from posing import ZERO_SIDES, Posed, grid, orders
+
+from fracfem.models.methods import Galerkin
+from fracfem.models.terms import Term
 
 RAMP = "t^(1 - alpha) / gamma(2 - alpha)"  # the Caputo derivative of t
 DISC = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};
@@ -115,18 +123,13 @@ def test_galerkin_integrates_each_nonlinear_term_exactly():
     assert pytest.approx(4.5, abs=1e-9) == U / 3 + 4 * U * (1 + U / 2) + U**3 / 5
 
 
-@pytest.mark.parametrize("diffusion", ["1 + x", "1 + u/t", "1 + x*t"])
-def test_terms_of_different_degrees_share_no_quadrature_points(diffusion):
-    """u = t x lies in the space, so exact integrals give it back."""
-    slope = "t" if diffusion.endswith("*t") else "1"
-    equation = {
-        "diffusion": diffusion,
-        "advection": ["x^3 * (1 + t*x)"],
-        "source": f"x*{RAMP} - t*{slope} + t*x^3*(1 + t*x) + (t*x)^3 - u^3",
-        "exact": "t*x",
-    }
-    boundary = [{"on": "all", "type": "dirichlet", "value": "t*x"}]
-    assert Posed(grid("interval", 3), equation, boundary).solve().max_error() < 1e-9
+def test_terms_of_different_degrees_share_no_quadrature_points():
+    """With v = 1 they sum to ∫ x + ∫ x², whose first term needs only one point."""
+    V = Posed(grid("triangle", 2), {}).V
+    method, x, v = Galerkin(V), ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
+    form = method.mass(Term(x[0], 0), v) + method.mass(Term(x[0] ** 2, 2), v)
+    total = MPI.COMM_WORLD.allreduce(fem.assemble_vector(fem.form(form)).array.sum())
+    assert total == pytest.approx(5 / 6)
 
 
 @pytest.mark.parametrize("method", ["lumped", "finite-difference"])

@@ -17,6 +17,8 @@ from fracfem.parallel import together
 # Every cell is looked at at a few times, and a few cells at every time.
 FEW_TIMES = 5
 FEW_CELLS = 32
+# What varies only through u needs no more than a fair sample of its values.
+MANY_CELLS = 10_000
 ROUND_OFF = 1e-12
 
 
@@ -61,6 +63,8 @@ class Checker:
             cells, times, varied = piece.region.cells, self._times, piece.names | names
             if not varied & {*SPACE, "u"}:
                 cells = cells[:1]
+            elif not varied & SPACE:
+                cells = thinned(self._mesh, cells, MANY_CELLS)
             if "t" not in varied:
                 plans.append((piece, cells, times[:1]))
                 continue
@@ -98,6 +102,7 @@ class Checker:
     def diffusion(self, field: Field) -> float:
         """Refuse a negative diffusion, and return its least positive value, or 1 if it has none."""
         samples, least = self.samples(field, self.inside), np.inf
+        faults = []
         with together(self._mesh.comm):
             for sample in samples:
                 entries = _finite(sample)
@@ -108,30 +113,36 @@ class Checker:
                 if (lowest < -ROUND_OFF * size.max()).any():
                     index = np.array(np.unravel_index(lowest.argmin(), lowest.shape))
                     what = "has the negative eigenvalue" if dim > 1 else "is negative: it is"
-                    raise InputError(
-                        f"`{sample.piece.key}` {what} {lowest.min():.6g}{sample.place(index)}. "
-                        "Diffusion that runs backwards has no stable solution: make it at least 0."
-                    )
+                    fault = f"`{sample.piece.key}` {what} {lowest.min():.6g}{sample.place(index)}"
+                    faults.append((-lowest.min(), fault))
                 least = lowest[lowest > 1e-6 * size.max()].min(initial=least)
+        self._refuse_worst(
+            faults, ". Diffusion that runs backwards has no stable solution: make it at least 0."
+        )
         least = self._mesh.comm.allreduce(least, op=MPI.MIN)
         return least if np.isfinite(least) else 1.0
 
     def orders(self, piece: Piece) -> tuple[float, float]:
         """The least and greatest α, which must lie in (0, 1]."""
-        samples, extremes = self.samples([piece], self.nodes), np.full(2, -np.inf)
-        with together(self._mesh.comm):
-            for sample in samples:
-                alpha = sample.of()
-                if not ((alpha > 0) & (alpha <= 1 + ROUND_OFF)).all():
-                    excess = np.where(alpha > 0, alpha - 1 - ROUND_OFF, 1 - alpha)
-                    index = np.array(np.unravel_index(excess.argmax(), alpha.shape))
-                    raise InputError(
-                        f"`{piece.key}` is {alpha[*index]:.6g}{sample.place(index)}, but an order "
-                        "that varies in space must stay in the range 0 < alpha ≤ 1."
-                    )
-                extremes = np.maximum(extremes, [-alpha.min(), alpha.max()])
+        faults, extremes = [], np.full(2, -np.inf)
+        for sample in self.samples([piece], self.nodes):
+            alpha = sample.of()
+            excess = np.nan_to_num(np.where(alpha > 0, alpha - 1, 1 - alpha), nan=np.inf)
+            if excess.max() > ROUND_OFF:
+                index = np.array(np.unravel_index(excess.argmax(), alpha.shape))
+                fault = f"`{piece.key}` is {alpha[*index]:.6g}{sample.place(index)}"
+                faults.append((excess.max(), fault))
+            extremes = np.maximum(extremes, [-alpha.min(), alpha.max()])
+        self._refuse_worst(
+            faults, ", but an order that varies in space must stay in the range 0 < alpha ≤ 1."
+        )
         self._mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         return min(float(-extremes[0]), 1.0), min(float(extremes[1]), 1.0)
+
+    def _refuse_worst(self, faults: list[tuple[float, str]], rule: str) -> None:
+        """Each fault has its size and its description."""
+        if found := self._mesh.comm.allreduce(sorted(faults)[-1:]):
+            raise InputError(max(found)[1] + rule)
 
     def _sample(
         self, piece: Piece, cells: np.ndarray, places: np.ndarray, times: np.ndarray, with_u: bool

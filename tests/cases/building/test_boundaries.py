@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from posing import LAYERS, Posed, grid, orders
+from files.samples import GROUPED
+from posing import Posed, grid, orders
 
 from fracfem.errors import InputError
 
@@ -37,8 +38,8 @@ def test_the_ends_of_an_interval_take_fluxes(method):
 
 def test_groups_go_by_name_or_number_and_may_lie_inside():
     boundary = [table("all", "dirichlet", PLANE), table(11, "neumann", "-t")]
-    assert Posed(LAYERS, EQUATION, boundary).solve().max_error() < 1e-9
-    held = Posed(LAYERS, {}, [table("seam", "dirichlet", 2)]).solve()
+    assert Posed(GROUPED, EQUATION, boundary).solve().max_error() < 1e-9
+    held = Posed(GROUPED, {}, [table("seam", "dirichlet", 2)]).solve()
     assert held.at([1, 0.3]) == pytest.approx(2)
     assert 0 < held.at([3, 0.3]) < held.at([0, 0.3]) < 2
 
@@ -56,7 +57,7 @@ def test_groups_go_by_name_or_number_and_may_lie_inside():
 )
 def test_a_condition_that_cannot_hold_is_named(boundary, message):
     with pytest.raises(InputError, match=message):
-        Posed(LAYERS, {}, boundary)
+        Posed(GROUPED, {}, boundary)
 
 
 @pytest.mark.parametrize(
@@ -99,4 +100,4 @@ def test_a_ring_keeps_the_mass_of_data_that_are_not_periodic(space):
 
 def test_periodic_sides_that_do_not_match_are_refused():
     with pytest.raises(InputError, match="match"):
-        Posed(LAYERS.replace("{3, 1, 0, h}", "{3, 1, 0, h/3}"), {}, periodic=["x"]).solve()
+        Posed(GROUPED.replace("{3, 1, 0, h}", "{3, 1, 0, h/3}"), {}, periodic=["x"]).solve()

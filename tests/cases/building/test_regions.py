@@ -2,7 +2,8 @@ import math
 
 import numpy as np
 import pytest
-from posing import LAYERS, Posed, grid, orders
+from files.samples import GROUPED
+from posing import Posed, grid, orders
 
 from fracfem.errors import InputError
 
@@ -22,19 +23,19 @@ def test_a_kink_between_two_materials_is_exact(alpha, space):
         "exact": exact,
     }
     ends = [{"on": ["xmin", "xmax"], "type": "dirichlet", "value": exact}]
-    assert Posed(LAYERS, equation, ends, space=space).solve().max_error() < 1e-9
+    assert Posed(GROUPED, equation, ends, space=space).solve().max_error() < 1e-9
 
 
 @pytest.mark.parametrize("projection", ["l2", "ritz", "interpolate"])
 def test_initial_data_by_region_keep_their_mass(projection):
     equation = {"initial": {"clay": 5, "sand": 1}}
-    posed = Posed(LAYERS, equation, space={"projection": projection})
+    posed = Posed(GROUPED, equation, space={"projection": projection})
     assert posed.integral() == pytest.approx(7, rel=1e-10)
 
 
 def test_a_value_may_be_undefined_outside_its_region():
     equation = {"alpha": 1, "source": {"clay": 0, "sand": "sqrt(x - 1 + t)^2"}}
-    assert Posed(LAYERS, equation, steps=1).solve().integral() == pytest.approx(4, rel=1e-9)
+    assert Posed(GROUPED, equation, steps=1).solve().integral() == pytest.approx(4, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +49,7 @@ def test_a_value_may_be_undefined_outside_its_region():
 )
 def test_a_table_that_does_not_fit_the_mesh_is_named(diffusion, message):
     with pytest.raises(InputError, match=message):
-        Posed(LAYERS, {"diffusion": diffusion})
+        Posed(GROUPED, {"diffusion": diffusion})
 
 
 @pytest.mark.parametrize("method", ["galerkin", "lumped"])

@@ -1,13 +1,13 @@
 """The meaning of each key, its default, and what is refused."""
 
 import contextlib
-import json
 import re
 from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from posing import toml
 
 from fracfem.cases.reader import read_case
 from fracfem.cases.reading.table import KEYS
@@ -182,14 +182,6 @@ def test_a_case_that_is_written_back_reads_the_same(path, changes):
     assert_written_back(read(path, changes))
 
 
-def _toml(value):
-    if isinstance(value, dict):
-        return f"{{{', '.join(f'{key} = {_toml(item)}' for key, item in value.items())}}}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return str(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-
-
 WORDS = ["x", "alpha", "1/0", "0,5", "", "all", "robin", "bdf3", "lumped", "box", "none", "a.geo"]
 VALUES = st.recursive(
     st.sampled_from([0, 1, 2, 0.5, True, 10**400, *WORDS]) | st.floats() | st.text(max_size=4),
@@ -206,7 +198,7 @@ NAMES = ["parameters", *KEYS, *(f"{table}.{key}" for table, keys in KEYS.items()
 @given(st.dictionaries(st.sampled_from(NAMES), VALUES, min_size=1, max_size=2))
 def test_any_value_under_any_key_is_read_for_good_or_refused(path, changes):
     try:
-        case = read_case(path, [f"{key}={_toml(value)}" for key, value in changes.items()])
+        case = read_case(path, [f"{key}={toml(value)}" for key, value in changes.items()])
     except InputError:
         return
     assert_written_back(case)
