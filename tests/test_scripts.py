@@ -33,3 +33,10 @@ def test_the_slurm_job_is_queued_again_only_while_the_run_is_stopped(tmp_path):
         assert shell(tmp_path, *job, *options) == status
         assert len(read_series(tmp_path / "results/case")) == rows
         assert (tmp_path / "queue").read_text() == "requeue 17\n"
+
+
+def test_the_set_up_names_an_interpreter_that_does_not_run():
+    words, environment = ["sh", ROOT / "docker/setup.sh"], os.environ | {"PYTHON": "false"}
+    done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "PYTHON=false does not run" in done.stderr

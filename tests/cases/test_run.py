@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from runs import PLANE, ROD, ROD_EXACT, contents, read_fields, read_series, read_summary, write_case
+from support import ROOT
 
 from fracfem.cases.run import run_case
 from fracfem.errors import FracfemWarning, InputError
@@ -120,3 +121,22 @@ def test_a_warning_that_the_caller_ignores_is_still_in_the_summary(tmp_path):
     overrides = ["space.method=lumped", "equation.bounds=[0, 1]", "equation.source=16"]
     summary = run_case(write_case(tmp_path, ROD), overrides=overrides)
     assert any("left its bounds" in text for text in summary["warnings"])
+
+
+def test_the_demos_tracer_runs_ahead_in_the_fractures_and_stays_in_range():
+    overrides = ["time.steps=20", "output.plots=false"]
+    summary = run_case(ROOT / "demos/fractured_rock.toml", overrides=overrides)
+    fracture, rock, downstream = summary["final"]["probes"]
+    assert fracture > max(rock, downstream) > min(rock, downstream) > 0
+    assert summary["range"] == pytest.approx([0, 1], abs=1e-8)
+    assert summary["warnings"] == []
+
+
+def test_the_demos_molecules_gather_in_the_traps_and_none_is_lost():
+    overrides = ["mesh.size=0.08", "time.steps=60", "output.plots=false"]
+    summary = run_case(ROOT / "demos/trap.toml", overrides=overrides, output="out")
+    deep, shallow, far = summary["final"]["probes"]
+    assert deep > shallow > 1 > far
+    mass = read_series("out")[:, 1]
+    np.testing.assert_allclose(mass, mass[0], rtol=1e-9)
+    assert summary["warnings"] == []
