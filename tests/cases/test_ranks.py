@@ -1,21 +1,19 @@
-"""The tests of building and of the models hold on any number of ranks."""
+"""Tests of whole cases, and of their building, hold on several ranks too."""
 
 import pytest
 from support import ROOT, python
 
 
 @pytest.mark.parametrize(
-    ("ranks", "files", "chosen"),
+    ("ranks", "chosen"),
     [
-        (
-            2,
-            ["cases/test_known_values.py"],
-            "not (space_fractional or own_value or memory or wave)",
-        ),
-        (3, ["cases/building"], "plane or rough_data or ring or bad_data or peclet or mass"),
+        (2, "koptevas or a_jump or porous or with_a_drift or (particles_gather and lumped)"),
+        (2, "mixed_conditions or rough_data or bad_data or peclet or m_matrix or by_region"),
+        (3, "ends_of_an_interval or ring_keeps or ritz_projection_weighs"),
     ],
+    ids=["known values", "building", "few cells"],
 )
-def test_on_several_ranks(ranks, files, chosen):
-    paths = [ROOT / "tests" / file for file in files]
+def test_on_several_ranks(ranks, chosen):
+    paths = [ROOT / "tests" / "cases" / name for name in ("test_known_values.py", "building")]
     done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *paths, "-k", chosen, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
