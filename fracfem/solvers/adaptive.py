@@ -18,6 +18,7 @@ from fracfem.solvers.estimator import Estimator
 from fracfem.solvers.linear import LinearFailure
 from fracfem.solvers.memory import Memory
 from fracfem.solvers.newton import NewtonFailure
+from fracfem.solvers.runaway import Runaway
 from fracfem.solvers.stepper import Stepper
 
 # The share of the barrier that each step aims at, and the most it may use: between the points at
@@ -44,7 +45,7 @@ class Controller:
             switches = switch_times(
                 [*equation.system.expressions, *boundary], equation.clock, grid.end
             )
-        self._barrier = Barrier(grid.end, switches)
+        self._barrier, self._runaway = Barrier(grid.end, switches), Runaway()
         orders = [field.reading.mean_order for field in equation.derivatives]
         self._lowest, self._highest = min(orders), max(f.order.high for f in equation.derivatives)
         self._size = max(grid.end * min(grid.tolerance, 0.01) ** (1 / self._lowest), SHORTEST_STEP)
@@ -58,6 +59,7 @@ class Controller:
             "rejected": self.rejected,
             "jumps": self._barrier.jumps,
             "unforeseen": self._barrier.unforeseen,
+            "runaway": vars(self._runaway),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -65,6 +67,7 @@ class Controller:
             self._timeline.propose(index, time)
         self._size, self.rejected = state["size"], state["rejected"]
         self._barrier.jumps, self._barrier.unforeseen = state["jumps"], state["unforeseen"]
+        vars(self._runaway).update(state["runaway"])
 
     def advance(self, stepper: Stepper, changed: bool) -> None:
         """Try the next step until it is good enough to accept."""
@@ -94,6 +97,8 @@ class Controller:
                 continue
             if ratio <= LIMIT:
                 self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
+                magnitude = self._equation.newton.sizes.magnitude
+                self._runaway.note(start + size, magnitude, self._estimator.amplifies)
                 return
             self.rejected += 1
             if size < 1e-7 * since:
@@ -107,8 +112,9 @@ class Controller:
     def _try(self, stepper: Stepper, step: int, size: float) -> tuple[float, str]:
         """The error as a share of what is allowed, and what went wrong if it is not finite."""
         equation, end = self._equation, self._timeline.times[step]
+        tolerance = self._tolerance * self._runaway.slack
         # An error in the solve acts as a residual that is larger by the step's own weight.
-        allowed = 0.01 * self._tolerance * (size / end) ** self._highest
+        allowed = 0.01 * tolerance * (size / end) ** self._highest
         self._memory.replan()
         # On a smooth solution the residual peaks here. Elsewhere it is sampled at three points.
         places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
@@ -123,7 +129,7 @@ class Controller:
             return math.inf, str(failure)
         if not math.isfinite(sum(errors)):
             return math.inf, "the residual is not finite"
-        return max(errors) / (self._tolerance * self._barrier.height(end - size)), ""
+        return max(errors) / (tolerance * self._barrier.height(end - size)), ""
 
     def _error(self, stepper: Stepper, step: int, place: float) -> float:
         error = self._estimator.error(step, stepper.increment, place, self._barrier)

@@ -49,15 +49,18 @@ class Estimator:
         self._solver.set_pattern(equation.pattern)
         # Uneven, since a constraint such as incompressibility may remove a constant altogether.
         rows = equation.numbering.rows
-        self._slowest = (rows >= 0) * (
-            1 + 0.1 * np.cos(np.abs(rows) ** 1.5) * bool(V.value_shape)
-        )
+        self._slowest = (rows >= 0) * (1 + 0.1 * np.cos(np.abs(rows) ** 1.5) * bool(V.value_shape))
         self._image = np.zeros_like(self._slowest)
         self._gauges: list[float] = []
         self._evolving: np.ndarray | None = None
         self._surveyed = False
         self._factors: list[float] = []
-        self._age, self._inertia, self._least = 0, 0.0, 1.0
+        self._age, self._inertia, self._least, self._allowance = 0, 0.0, 1.0, 1.0
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether some perturbation of the present state would grow."""
+        return self._allowance > 1
 
     def forget(self) -> None:
         self._gauges = []

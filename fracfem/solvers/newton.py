@@ -64,6 +64,7 @@ class Newton:
         self.iterations, self.sizes = 0, Sizes(system.state.function.function_space)
         self._approximate = any(field.approximate for field in system.derivatives)
         self._mixer = Anderson(numbering.comm, numbering.owned, 20 if self._approximate else 4)
+        self._peak = 0.0
         # Whether the last step took one exact solve, which needs no guess.
         self.exact = False
 
@@ -82,6 +83,7 @@ class Newton:
         held = increment[safe]
         try:
             if self._iterate(increment, tolerance):
+                self._peak = max(self._peak, self.sizes.magnitude)
                 return
         except LinearFailure as failure:
             if self._system.linear:
@@ -185,7 +187,8 @@ class Newton:
             self._renew()
             start = increment.copy()
             size = self._correct(increment, residual, 1.0, 1e-4)
-            direction, norm, overall = self._correction.copy(), self._norm(), self.sizes.overall
+            direction, norm = self._correction.copy(), self._norm()
+            change, scale = self.sizes.change, self.sizes.magnitude
             if not math.isfinite(size):
                 raise NewtonFailure("the residual is not finite")
             if size <= max(tolerance, ROUNDING):
@@ -201,7 +204,8 @@ class Newton:
                         break
                 except LinearFailure:
                     pass
-                if overall < STALLED:
+                # Where u dies out with an infinite slope, only its earlier size gives a measure.
+                if change < STALLED * max(self._peak, scale):
                     return
                 length /= 2
                 if length < 1e-9:

@@ -13,8 +13,8 @@ class Sizes:
         if V.ufl_element().is_mixed:  # a pressure of 1e8 must not hide a concentration of 1e-3
             self._fields = [np.unique(V.sub(i).dofmap.list) for i in range(V.num_sub_spaces)]
         self._floors = [1e-290] * len(self._fields)
-        # The largest |u|, and the last correction relative to that.
-        self.magnitude = self.overall = 0.0
+        # The largest |u|, and the last correction: relative to that, and as it is.
+        self.magnitude = self.overall = self.change = 0.0
 
     def measure(self, correction: np.ndarray, state: np.ndarray) -> float:
         """The largest ratio over the fields, or infinity if anything is not finite. Collective."""
@@ -29,7 +29,8 @@ class Sizes:
         if not sum(magnitudes) < 1e300:
             return math.inf
         self.magnitude = max(magnitudes)
-        self.overall = max(self._changes) / max(self.magnitude, *self._changes, 1e-290)
+        self.change = max(self._changes)
+        self.overall = self.change / max(self.magnitude, self.change, 1e-290)
         triples = zip(self._changes, magnitudes, self._floors, strict=True)
         return max(change / max(change, magnitude, floor) for change, magnitude, floor in triples)
 

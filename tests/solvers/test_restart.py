@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import Body
+
+import fracfem
+from fracfem import BDF, L1, L2, Adaptive, Alikhanov, Caputo, Graded, Uniform
+
+body = Body(8)
+u, t, x = body.u, body.t, body.x[0]
+EVEN, GRADED = Uniform(1, 70), Graded(1, 70, 3)
+RUNS = {
+    "l1": (Caputo(u, 0.5), -(u**3), GRADED, L1(), {}),
+    "direct": (Caputo(u, 0.5), -(u**3), GRADED, L2(), {"history": "direct"}),
+    "extrapolated": (Caputo(u, 0.5), -fracfem.Extrapolated(u**3), GRADED, Alikhanov(), {}),
+    "bdf4": (Caputo(u, 0.5, tempering=1), t, EVEN, BDF(4), {}),
+    "starting weights": (Caputo(u, 0.5), -(u**3), EVEN, BDF(2, corrections=[0.5, 1, 1.5]), {}),
+    "substeps": (Caputo(u, 0.5), t, EVEN, BDF(2, corrections=[0.5, 1, 1.5], start_substeps=3), {}),
+    "crank-nicolson": (Caputo(u, 0.5), t, EVEN, fracfem.CrankNicolson(corrections="none"), {}),
+    "wave": (Caputo(u, 1.5), t, EVEN, L1(), {}),
+    "riemann-liouville": (Caputo(u, 1) + fracfem.RiemannLiouville(u, x / 2), t, GRADED, L1(), {}),
+    "adaptive": (Caputo(u, 0.5), ufl.conditional(t < 0.01, 9, 0), Adaptive(1, 3e-3), L1(), {}),
+}
+
+
+def start(name, *, resume=None, **changes):
+    parts = dict(
+        zip(("derivative", "source", "grid", "scheme", "options"), RUNS[name], strict=True)
+    )
+    parts |= {"wall": 1 + t} | changes
+    body.values[:] = 0 if resume else 1 + body.V.tabulate_dof_coordinates()[:, 0] ** 2 / 4
+    walls = [fracfem.Dirichlet(parts["wall"], body.faces)]
+    problem = body.diffusion(parts["derivative"], parts["source"], walls)
+    return fracfem.march(problem, parts["grid"], parts["scheme"], resume=resume, **parts["options"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stop", [0, 2, 50])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_resumed_run_matches_an_unbroken_one(name, stop, tmp_path):
+    with start(name) as run:
+        for _ in range(stop):
+            next(run)
+        run.save(tmp_path / "saved", notes={"seen": stop})
+        time = run.t
+        list(run)
+    unbroken = body.values.copy()
+    resumed = start(name, resume=tmp_path / "saved")
+    assert (resumed.index, resumed.t, float(t), resumed.notes) == (stop, time, time, {"seen": stop})
+    list(resumed)
+    assert resumed.index == run.index
+    assert body.values == pytest.approx(unbroken, abs=2e-8)
+
+
+@pytest.mark.parametrize(
+    ("reason", "changes"),
+    [
+        ("alpha", {"derivative": Caputo(u, 0.6)}),
+        ("kind of memory", {"derivative": Caputo(u, 0.5, tempering=1)}),
+        ("equation or data", {"source": -fem.Constant(body.mesh, 1.01) * u**3}),
+        ("equation or data", {"wall": 1 + 2 * t}),
+        ("time grid", {"grid": Graded(1, 70, 2)}),
+        ("scheme", {"scheme": L2()}),
+        ("history", {"options": {"history_tolerance": 1e-6}}),
+    ],
+)
+def test_a_checkpoint_of_another_problem_is_refused(reason, changes, tmp_path):
+    with start("l1") as run:
+        next(run)
+        run.save(tmp_path / "saved")
+    with pytest.raises(fracfem.InputError, match=f"another {reason}"):
+        start("l1", resume=tmp_path / "saved", **changes)
+    assert not body.values.any()
+
+
+def test_a_run_that_the_user_steers_can_be_resumed(tmp_path):
+    def steer(run, dose):
+        for step in run:
+            dose.value = step.index % 4
+            if step.index == 21:
+                run.save(tmp_path / "saved")
+        return body.values.copy()
+
+    first, second = fem.Constant(body.mesh, 0.0), fem.Constant(body.mesh, 0.0)
+    unbroken = steer(start("l1", source=first), first)
+    resumed = start("l1", source=second, resume=tmp_path / "saved")
+    second.value = 21 % 4
+    assert np.abs(steer(resumed, second) - unbroken).max() < 2e-8
