@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 from fracfem.errors import InputError, RunError
 
+_LASTING: list[MPI.Comm] = []
+
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
@@ -22,6 +24,18 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     failures = [error for error in comm.allgather(failure) if error is not None]
     if failures:
         raise failure or failures[0]
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that outlives any mesh. Collective.
+
+    PETSc frees the objects of an abandoned run only when their communicator is used again.
+    """
+    for known in _LASTING:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:

@@ -23,7 +23,13 @@ from fracfem.solvers.stepper import Stepper
 
 # The share of the barrier that each step aims at, and the most it may use: between the points at
 # which it is sampled, the residual can be a little larger.
-AIM, LIMIT = 0.87, 0.97
+AIM, LIMIT = 0.92, 0.97
+
+
+def _rounded(size: float) -> float:
+    """Down to four bits. Equal steps share a factorisation, and rounding cannot alter the grid."""
+    mantissa, exponent = math.frexp(size)
+    return math.ldexp(math.floor(mantissa * 16), exponent - 4)
 
 
 class Controller:
@@ -37,7 +43,7 @@ class Controller:
     ) -> None:
         self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
         self._tolerance, self.rejected = grid.tolerance, 0
-        self._estimator = Estimator(equation, memory, petsc_options, resources)
+        self.estimator = Estimator(equation, memory, petsc_options, resources)
         boundary = equation.constraints.expressions
         self._moving_boundary = self._depends_on_time(boundary)
         self._driven = self._moving_boundary or self._depends_on_time(equation.system.expressions)
@@ -45,9 +51,9 @@ class Controller:
             switches = switch_times(
                 [*equation.system.expressions, *boundary], equation.clock, grid.end
             )
-        self._barrier, self._runaway = Barrier(grid.end, switches), Runaway()
         orders = [field.reading.mean_order for field in equation.derivatives]
         self._lowest, self._highest = min(orders), max(f.order.high for f in equation.derivatives)
+        self._barrier, self._runaway = Barrier(grid.end, switches, self._lowest), Runaway()
         self._size = max(grid.end * min(grid.tolerance, 0.01) ** (1 / self._lowest), SHORTEST_STEP)
         # Data that vary in time could hide a whole pulse inside one long step.
         self._longest = grid.end / (16 if self._driven else 2)
@@ -59,6 +65,7 @@ class Controller:
             "rejected": self.rejected,
             "jumps": self._barrier.jumps,
             "unforeseen": self._barrier.unforeseen,
+            "estimator": self.estimator.state(),
             "runaway": vars(self._runaway),
         }
 
@@ -77,11 +84,11 @@ class Controller:
         stop = barrier.switches[ahead] if ahead < len(barrier.switches) else self._timeline.end
         if changed or (ahead and barrier.switches[ahead - 1] == start):
             barrier.jump(start)
-            self._estimator.forget()
+            self.estimator.forget()
         shortest, size = max(SHORTEST_STEP, 16 * math.ulp(start)), min(self._size, self._longest)
         lengthened = 0
         while True:
-            size = max(size, shortest)
+            size = max(_rounded(size), shortest)
             self._timeline.propose(
                 step, stop if start + size >= stop else start + min(size, (stop - start) / 2)
             )
@@ -98,10 +105,10 @@ class Controller:
             if ratio <= LIMIT:
                 self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
                 magnitude = self._equation.newton.sizes.magnitude
-                self._runaway.note(start + size, magnitude, self._estimator.amplifies)
+                self._runaway.note(start + size, magnitude, self.estimator.amplifies)
                 return
             self.rejected += 1
-            if size < 1e-7 * since:
+            if size < (0.1 if barrier.is_closing_in(start) else 1e-7) * since:
                 barrier.jump(start)
             if size <= shortest * 1.5 or (barrier.unforeseen > 1000 and size < 1e-7 * start):
                 raise self._failure(start, size, cause)
@@ -113,8 +120,9 @@ class Controller:
         """The error as a share of what is allowed, and what went wrong if it is not finite."""
         equation, end = self._equation, self._timeline.times[step]
         tolerance = self._tolerance * self._runaway.slack
-        # An error in the solve acts as a residual that is larger by the step's own weight.
-        allowed = 0.01 * tolerance * (size / end) ** self._highest
+        # An error in the solve acts as a residual that is larger by the step's own weight. It must
+        # be too small to sway the choice of steps.
+        allowed = 1e-5 * tolerance * (size / end) ** self._highest
         self._memory.replan()
         # On a smooth solution the residual peaks here. Elsewhere it is sampled at three points.
         places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
@@ -132,13 +140,13 @@ class Controller:
         return max(errors) / (tolerance * self._barrier.height(end - size)), ""
 
     def _error(self, stepper: Stepper, step: int, place: float) -> float:
-        error = self._estimator.error(step, stepper.increment, place, self._barrier)
+        error = self.estimator.error(step, stepper.increment, place, self._barrier)
         if not self._moving_boundary:
             return error
         start, end = self._timeline.times[step - 1 : step + 1]
         times = (start + 4 * math.ulp(start), start + place * (end - start), end)
         first, inside, last = map(self._equation.constraints.values, times)
-        return error + self._estimator.lifted(inside - (1 - place) * first - place * last)
+        return error + self.estimator.lifted(inside - (1 - place) * first - place * last)
 
     def _depends_on_time(self, expressions: list) -> bool:
         found = inputs(*expressions)

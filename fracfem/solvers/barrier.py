@@ -16,39 +16,44 @@ from fracfem.forms.traversal import fold_all, holds, nodes
 from fracfem.schemes.kernels import Kernel
 from fracfem.solvers.clock import Clock
 
-GROWING, FORESEEN, UNFORESEEN = 0.05, 0.45, 0.05
+UNFORESEEN = 0.05
 
 
 class Barrier:
     """In units of the tolerance. `switches` are the foreseen jumps."""
 
-    def __init__(self, end: float, switches: list[float]) -> None:
+    def __init__(self, end: float, switches: list[float], alpha: float) -> None:
         self.end, self.switches = end, switches
-        self.jumps = [[0.0, 1 - GROWING - UNFORESEEN - FORESEEN * bool(switches)]]
+        # A constant has a derivative that fades as α nears 1, so the growing share takes over.
+        self._growing = 0.05 + 0.45 * alpha**32
+        rest = 1 - self._growing - UNFORESEEN
+        self._foreseen = rest / 2 * bool(switches)
+        self.jumps = [[0.0, rest - self._foreseen]]
         self.unforeseen = 0
 
     @property
     def last_jump(self) -> float:
         return self.jumps[-1][0]
 
+    def is_closing_in(self, time: float) -> bool:
+        """Whether the last jump was a guess, at what may be the same jump as the one now met."""
+        guessed = self.last_jump > 0 and self.last_jump not in self.switches
+        return guessed and time - self.last_jump < 1e-5 * time
+
     def jump(self, time: float) -> None:
         if time == self.last_jump:
             return
         if time in self.switches:
-            share = FORESEEN / len(self.switches)
-        elif (
-            self.unforeseen
-            and self.last_jump not in self.switches
-            and time - self.last_jump < 1e-5 * time
-        ):
-            share = self.jumps.pop()[1]  # the steps are still closing in on the same jump
+            share = self._foreseen / len(self.switches)
+        elif self.is_closing_in(time):
+            share = self.jumps.pop()[1]
         else:
             self.unforeseen += 1
             share = UNFORESEEN / self.unforeseen / (self.unforeseen + 1)
         self.jumps.append([time, share])
 
     def height(self, time: float) -> float:
-        return sum(share for _, share in self.jumps) + GROWING * time / self.end
+        return sum(share for _, share in self.jumps) + self._growing * time / self.end
 
     def rate(self, kernel: Kernel, start: float, size: float, place: float) -> np.ndarray:
         """Dᵅ E / E for each order, at a fraction of the step that begins at `start`."""
@@ -58,7 +63,7 @@ class Barrier:
         if start == self.last_jump:
             # Half of a new share rises over the first step, which serves α = 1 too.
             rates[:, -1] = (rates[:, -1] + place * kernel.scaled(1, ages[:, -1:])[:, 0, 0]) / 2
-        growing = GROWING * ages[0, 0] / self.end * kernel.scaled(1, ages[:, :1])[:, 0, 0]
+        growing = self._growing * ages[0, 0] / self.end * kernel.scaled(1, ages[:, :1])[:, 0, 0]
         return (rates @ shares + growing) / self.height(ages[0, 0])
 
 

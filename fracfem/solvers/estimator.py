@@ -9,6 +9,7 @@ linear, symmetric, dissipative problems, and an estimate for others.
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dolfinx import fem, la
 from scipy.sparse import csr_array
 from scipy.special import rgamma
 
+from fracfem.history.readings import Terms
 from fracfem.schemes.l1 import LinearRule
 from fracfem.solvers.barrier import Barrier
 from fracfem.solvers.compiling import compile_form
@@ -26,6 +28,22 @@ from fracfem.solvers.memory import Memory
 
 # A growing solution magnifies early errors. The steps allow for up to so much of that.
 MOST_GROWTH = 20.0
+
+
+@dataclass
+class Operator:
+    """How J was made and what was found of it: enough, with two vectors, to make it again."""
+
+    time: float
+    leads: list[list[float]]
+    references: list[float]
+    gauges: list[float]
+    factors: list[float]
+    age: int = 0
+    boost: float = 1.0
+    least: float = 1.0
+    inertia: float = 0.0
+    allowance: float = 1.0
 
 
 class Estimator:
@@ -50,20 +68,32 @@ class Estimator:
         # Uneven, since a constraint such as incompressibility may remove a constant altogether.
         rows = equation.numbering.rows
         self._slowest = (rows >= 0) * (1 + 0.1 * np.cos(np.abs(rows) ** 1.5) * bool(V.value_shape))
-        self._image = np.zeros_like(self._slowest)
-        self._gauges: list[float] = []
+        self._image, self._state = np.zeros_like(self._slowest), np.zeros_like(self._slowest)
+        self._made: Operator | None = None
         self._evolving: np.ndarray | None = None
         self._surveyed = False
-        self._factors: list[float] = []
-        self._age, self._inertia, self._least, self._allowance = 0, 0.0, 1.0, 1.0
 
     @property
     def amplifies(self) -> bool:
         """Whether some perturbation of the present state would grow."""
-        return self._allowance > 1
+        return self._made is not None and self._made.allowance > 1
 
     def forget(self) -> None:
-        self._gauges = []
+        self._made = None
+
+    def vectors(self) -> list[np.ndarray]:
+        return [self._state, self._slowest]
+
+    def state(self) -> dict[str, Any] | None:
+        return asdict(self._made) if self._made else None
+
+    def restore(self, state: dict[str, Any] | None) -> None:
+        """Once `vectors` are filled. The same J leads a resumed run to the same steps."""
+        if state is not None:
+            self._made, kept = Operator(**state), self._equation.u.copy()
+            spatial, inertial = self._parts(self._made)
+            self._install(spatial + self._made.boost * inertial)
+            self._equation.u[:] = kept
 
     def error(self, step: int, increment: np.ndarray, place: float, barrier: Barrier) -> float:
         """The root-mean-square error that the residual at this fraction of the step stands for."""
@@ -72,18 +102,18 @@ class Estimator:
             self._memory.load(step, rule)
         residual = equation.residual_inside(rule, step, increment)
         with equation.timers.solves:
-            shift = self._follow(step, place, barrier)
+            made, shift = self._follow(step, place, barrier)
             self._solver.solve(residual, self._image, 0.02)
             pairing, square = self._sums(residual @ self._image, self._square(self._image))
         if self._evolving is not None:
             pairing = 0.0  # it means nothing for a saddle point
         # J was made for another μ. By convexity this corrects for that, and errs on the safe side.
-        least = self._least + shift
-        kept = self._least / least
+        least = made.least + shift
+        kept = made.least / least
         bound = max(
             (abs(pairing) - shift * kept * square) / least * bool(pairing), square * kept**2
         )
-        return self._allowance * math.sqrt(bound / self._volume)
+        return made.allowance * math.sqrt(bound / self._volume)
 
     def lifted(self, defect: np.ndarray) -> float:
         """The same for an error in the boundary values."""
@@ -95,8 +125,8 @@ class Estimator:
         self._solver.solve(load, self._image, 0.05)
         return math.sqrt(self._sums(self._square(lift - self._image))[0] / self._volume)
 
-    def _follow(self, step: int, place: float, barrier: Barrier) -> float:
-        """Renew J if it has drifted far. Returns by how much its eigenvalues fall short."""
+    def _follow(self, step: int, place: float, barrier: Barrier) -> tuple[Operator, float]:
+        """J, renewed if it has drifted far, and by how much its eigenvalues fall short."""
         equation, timeline = self._equation, self._timeline
         start, size, system = timeline.times[step - 1], timeline.size(step), equation.system
         terms = []
@@ -105,22 +135,40 @@ class Estimator:
             rates = reading.summed(barrier.rate(reading.kernel, start, size, place)[:, None, None])
             terms.append(reading.terms(rates[:, 0], self._image[:0, None], timeline, step))
         gauges = [f.gauge_of(term) for f, term in zip(equation.derivatives, terms, strict=True)]
-        self._age += not system.steady
-        if self._gauges and self._age < 30:
-            ratios = [new / (old or 1e-300) for new, old in zip(gauges, self._gauges, strict=True)]
-            pairs = zip(system.factors(), self._factors, strict=True)
+        if (made := self._made) and made.age < 30:
+            made.age += not system.steady
+            ratios = [new / (old or 1e-300) for new, old in zip(gauges, made.gauges, strict=True)]
+            pairs = zip(system.factors(), made.factors, strict=True)
             alike = all(abs(new - old) <= 0.05 * abs(old) for new, old in pairs)
             if alike and min(ratios) > 0.5 and max(ratios) < min(3, 1.2 * min(ratios)):
-                return self._inertia * (min(ratios) - 1)
-        self.forget()
-        system.state.slope = 1.0
-        spatial = self._entries([None] * len(terms))
-        inertial = self._entries(terms) - spatial
+                return made, made.inertia * (min(ratios) - 1)
+        self._made, self._state[:] = None, equation.u
+        leads, references = [t.lead.tolist() for t in terms], [t.reference for t in terms]
+        made = Operator(float(start + place * size), leads, references, gauges, system.factors())
+        self._renew(made)
+        self._made = made
+        return made, 0.0
+
+    def _parts(self, made: Operator) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of J that belong to space, and those that belong to the derivatives."""
+        equation = self._equation
+        spatial, whole = np.zeros((2, len(equation.pattern.rows)))
+        equation.force(self._state, made.time)
+        equation.system.jacobian(spatial)
+        for field, lead, reference in zip(
+            equation.derivatives, made.leads, made.references, strict=True
+        ):
+            field.scale_by(Terms(self._image[:0], self._image[:0], np.array(lead), reference))
+        equation.system.jacobian(whole)
         if not self._surveyed:
-            self._find_evolving(inertial)
-        self._renew(spatial, inertial, gauges[0])
-        self._gauges, self._factors, self._age = gauges, system.factors(), 0
-        return 0.0
+            self._find_evolving(whole - spatial)
+        return spatial, whole - spatial
+
+    def _install(self, entries: np.ndarray) -> None:
+        pattern = self._equation.pattern
+        self._matrix = csr_array((entries, (pattern.rows, pattern.columns)))
+        self._solver.entries[:] = entries
+        self._solver.update()
 
     def _find_evolving(self, inertial: np.ndarray) -> None:
         """A field with no time derivative may jump, as a flux or a pressure does at the start."""
@@ -132,14 +180,8 @@ class Estimator:
         if equation.space.value_shape and self._sums(np.sum(touched.array == 0))[0]:
             self._evolving = touched.array > 0
 
-    def _entries(self, terms: list) -> np.ndarray:
-        equation, entries = self._equation, np.zeros(len(self._equation.pattern.rows))
-        for field, term in zip(equation.derivatives, terms, strict=True):
-            field.set(0.0, None) if term is None else field.scale_by(term)
-        equation.system.jacobian(entries)
-        return entries
-
-    def _renew(self, spatial: np.ndarray, inertial: np.ndarray, rate: float) -> None:
+    def _renew(self, made: Operator) -> None:
+        spatial, inertial = self._parts(made)
         pattern, dense = self._equation.pattern, self._equation.system.dense
 
         def quotients() -> tuple[float, float]:
@@ -153,22 +195,20 @@ class Estimator:
             least, inertia = quotients()
             # Where the problem amplifies, more inertia keeps J positive.
             boost = max(1.0, -3 * least / inertia) if inertia > 0 else 1.0
-            self._solver.entries[:] = spatial + boost * inertial
-            self._solver.update()
+            self._install(spatial + boost * inertial)
             for _ in range(4):
                 self._solver.solve(self._weighed(self._slowest), self._image, 0.01)
                 largest = max(self._comm.allgather(np.abs(self._image).max(initial=0.0)))
-                self._slowest = self._image / (largest or 1.0)
+                self._slowest[:] = self._image / (largest or 1.0)
             least, inertia = quotients()
             if least + boost * inertia > boost * inertia / 2:
                 break
-        self._matrix = csr_array((self._solver.entries, (pattern.rows, pattern.columns)))
-        self._least, self._allowance = abs(least + boost * inertia) or 1.0, 1.0
-        self._inertia = min(max(inertia, 0.0), self._least)
+        made.boost, made.least = boost, abs(least + boost * inertia) or 1.0
+        made.inertia = min(max(inertia, 0.0), made.least)
         if least < -1e-3 * inertia < 0:
             alpha = self._equation.derivatives[0].reading.mean_order
-            growth = -least / inertia * rate * self._timeline.end**alpha
-            self._allowance = max(self._least / inertia, 1) * _magnification(alpha, growth)
+            growth = -least / inertia * made.gauges[0] * self._timeline.end**alpha
+            made.allowance = max(made.least / inertia, 1) * _magnification(alpha, growth)
 
     def _square(self, vector: np.ndarray) -> float:
         return vector @ self._weighed(vector)

@@ -1,6 +1,7 @@
 """The march through time."""
 
 import os
+import weakref
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Run:
             else ADAPTIVE_SPAN
         )
         with ExitStack() as resources:
-            resources.callback(SingleThread().release)
+            resources.callback(weakref.finalize(self, SingleThread().release))
             equation = self._equation = Equation(
                 problem, span, history_tolerance or 1e-13, resources
             )

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fracfem.parallel import lasting
 from fracfem.solvers.nodal import local_length, owned_length
 from fracfem.solvers.periodic import join_sides
 
@@ -18,7 +19,8 @@ from fracfem.solvers.periodic import join_sides
 class Numbering:
     def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, periodic: Sequence[str]) -> None:
         index_map, self.block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.comm: MPI.Comm = V.mesh.comm
+        self.comm = lasting(V.mesh.comm)
+        PETSc.garbage_cleanup(self.comm)
         self.owned, self.length = owned_length(V), local_length(V)
         self.total, self._fixed = index_map.size_global * self.block, fixed
         blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -1,7 +1,8 @@
 """What a checkpoint holds of a run, and how it is known to belong to the same problem.
 
 The vectors are u(0), u, u one step back, the last increment, u two steps back if the form
-extrapolates, and then each history's rows. Their meaning is part of the checkpoint format.
+extrapolates, the estimator's two if the steps are adaptive, and then each history's rows. Their
+meaning is part of the checkpoint format.
 """
 
 import os
@@ -85,6 +86,8 @@ class Checkpoints:
         try:
             read_vectors(path, equation.space, self._vectors(stepper))
             stepper.resume(header["index"], pending=header["pending"])
+            if self._controller:
+                self._controller.estimator.restore(header["controller"]["estimator"])
             self._steered = header["equation"] is None
             if not self._steered:
                 self._compare(path, header["equation"], self._sample(stepper))
@@ -97,6 +100,7 @@ class Checkpoints:
         equation = self._equation
         vectors = [stepper.initial, equation.u, equation.previous, stepper.increment]
         vectors += [equation.older] * equation.rewritten.extrapolates
+        vectors += self._controller.estimator.vectors() if self._controller else []
         return vectors + [row for history in self._memory.histories for row in history.arrays()]
 
     def _sample(self, stepper: Stepper) -> dict[str, list]:

@@ -140,6 +140,7 @@ class Stepper:
                     self._start = self._substepped_start(rule, rule.scheme.start_substeps)
                 else:
                     taken = self.memory.histories[0].first_increments()
+                    taken = taken if self._disturbed else taken[:0]
                     self._start = coupled_start(equation, rule, self.initial, taken, self.tolerance)
             finally:
                 equation.previous[:], equation.older[:] = kept

@@ -139,7 +139,7 @@ class System:
         return [*gauges, self.state.gauge] if self.dense is not None or not self.linear else gauges
 
     def factors(self) -> list[float]:
-        return [part.value for part in self._matrices]
+        return [float(part.value) for part in self._matrices]
 
     def balance(self, increment: np.ndarray) -> tuple[float, float]:
         """The sum of a linear residual, and its growth when every increment grows by 1."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from problems import Body, Modes, history_of, relaxation
 from pymittagleffler import mittag_leffler
+from scipy.special import gamma
 
 import fracfem
 from fracfem import BDF, GNGF2, L1, L2, Alikhanov, BNTheta, Caputo, CrankNicolson, Trapezoidal
@@ -70,12 +71,14 @@ def test_corrected_quadrature_has_its_order_with_rough_data_and_a_source(scheme)
     body.u.interpolate(lambda x: 1.0 * (x[0] < 0.5))
     modes, start = Modes(body), body.values.copy()
     # By Laplace transform, a source tᵏ adds k! t^(α+k) E_{α,α+k+1}(−λtᵅ) to each mode.
-    forced = mittag_leffler(-modes.rates, 0.5, 2.5) + 720 * mittag_leffler(-modes.rates, 0.5, 7.5)
+    forced = mittag_leffler(-modes.rates, 0.5, 2.5) + gamma(13) * mittag_leffler(
+        -modes.rates, 0.5, 13.5
+    )
     exact = modes.of(start) * relaxation(0.5, modes.rates, 1.0) + forced.real * modes.unit_load
     gaps, steps = [], 140  # the spurious roots of BDF6 take over a hundred steps to die out
     for count in (steps, steps * 3 // 2):
         body.values[:] = start
-        problem = body.diffusion(Caputo(body.u, 0.5), body.t + body.t**6, body.walls)
+        problem = body.diffusion(Caputo(body.u, 0.5), body.t + body.t**12, body.walls)
         fracfem.solve(problem, fracfem.Uniform(1, count), scheme, history="direct")
         gaps.append(np.linalg.norm(modes.of(body.values) - exact))
     order = np.log(gaps[0] / gaps[1]) / np.log(1.5)
@@ -84,7 +87,7 @@ def test_corrected_quadrature_has_its_order_with_rough_data_and_a_source(scheme)
 
 def test_the_correction_covers_boundary_values_that_move_and_jump():
     body, ends = Body(8), []
-    for steps in (20, 40, 80):
+    for steps in (40, 80, 160):
         body.values[:] = 0
         moving = [fracfem.Dirichlet((1 + body.t + body.t**2) * body.x[0], body.faces)]
         problem = body.diffusion(Caputo(body.u, 0.5), bcs=moving)
@@ -123,12 +126,29 @@ def test_each_starting_weight_gains_half_an_order(corrections, order):
     assert orders(BDF(2, corrections=corrections), 0.5, 512)[0] == pytest.approx(order, abs=0.01)
 
 
+def test_the_coupled_start_is_exact_for_its_own_powers_on_a_stiff_nonlinear_problem():
+    body, powers = Body(32), [0.3, 0.6, 0.9, 1.2, 1.5]
+    shape, t = 1 + body.x[0], body.t
+    exact = shape * sum(t**p for p in powers)
+    source = shape * sum(gamma(p + 1) / gamma(p + 0.7) * t ** (p - 0.3) for p in powers)
+    problem = body.diffusion(
+        Caputo(body.u, 0.3), source + exact**3 - body.u**3, [fracfem.Dirichlet(exact, body.faces)]
+    )
+    fracfem.solve(problem, fracfem.Uniform(1, 30), BDF(2, corrections=powers))
+    assert body.values == pytest.approx(5 + 5 * body.V.tabulate_dof_coordinates()[:, 0], 1e-7)
+
+
 def test_the_substepped_start_tends_to_the_exact_first_steps():
     first = [
         errors(BDF(2, corrections=[0.5, 1], start_substeps=count), 0.5, 2)[0] for count in (32, 64)
     ]
     # A single starting weight gives order 2 − σ₁ at a fixed time.
     assert np.log2(first[0] / first[1]) == pytest.approx(1.5, abs=0.15)
+
+
+def test_too_few_steps_for_a_high_order_are_warned_of():
+    with pytest.warns(fracfem.FracfemWarning, match="at least 15 steps"):
+        fracfem.march(point.ode(Caputo(point.u, 0.5)), fracfem.Uniform(1, 2), BDF(6)).close()
 
 
 def test_ill_conditioned_starting_weights_are_warned_of():

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import ufl
@@ -79,7 +81,8 @@ def test_a_step_finer_than_floating_point_is_a_named_failure():
 
 def test_a_blow_up_is_a_named_failure():
     point = Body(2)
-    with pytest.raises(fracfem.RunError, match=r"at t = 0\.[89].*blows up"):
+    failure = pytest.raises(fracfem.RunError, match=r"at t = (0\.9|1\.0).*blows up")
+    with failure, pytest.warns(fracfem.FracfemWarning, match="may blow up"):
         fracfem.solve(point.ode(Caputo(point.u, 1), point.u**2), Adaptive(2, 0.5))
 
 
@@ -95,11 +98,19 @@ def test_rejected_steps_leave_the_history_untouched():
 def test_boundary_values_that_move_are_followed():
     body = BODIES[1]
     body.values[:] = 0
-    g, rate = body.t**2, 2 * body.t**1.5 / 1.329340388179137  # Γ(2.5)
+    g, rate = body.t**2, 2 * body.t**1.5 / math.gamma(2.5)
     problem = body.diffusion(Caputo(body.u, 0.5), rate, [fracfem.Dirichlet(g, body.faces)])
     times = history_of(problem, Adaptive(1, 1e-4))[0]
     # Between steps, a line misses t² by a quarter of the step squared.
     assert 1e-4 / 30 < np.diff(times).max() ** 2 / 4 < 1e-4
+
+
+@pytest.mark.parametrize("alpha", [0.9, 0.99, 1])
+def test_a_closed_body_which_damps_nothing(alpha):
+    point = Body(2)
+    source = 2 * point.t ** (2 - alpha) / math.gamma(3 - alpha)
+    times, rows = history_of(point.ode(Caputo(point.u, alpha), source, 0), Adaptive(1, 1e-2))
+    assert 1 / 30 < np.abs(rows[:, 0] - times**2).max() / 1e-2 < 1
 
 
 def test_the_estimate_allows_for_growth():

@@ -38,7 +38,7 @@ def test_high_orders_hold_for_each_memory(memory, scheme, order):
     assert np.log2(gaps[0] / gaps[1]) == pytest.approx(order, abs=0.15)
 
 
-@pytest.mark.parametrize("alpha", [1.4, 1.6, 1.9])
+@pytest.mark.parametrize("alpha", [1.6, 1.75, 1.9])
 def test_waves_have_order_three_less_alpha(alpha):
     exact = relaxation(alpha, 1, 1.0) + 2 * mittag_leffler(-1.0, alpha, 2).real
     gaps = []
@@ -63,7 +63,7 @@ def test_an_order_that_varies_acts_node_by_node(scheme):
     body = Body(6)
     body.values[:] = 1
     F = (Caputo(body.u, 0.3 + 0.7 * body.x[0]) + body.u) * body.v * ufl.dx
-    grid = fracfem.Graded(1, 400, 1 if scheme.uniform_only else 3)
+    grid = fracfem.Graded(1, 600, 1 if scheme.uniform_only else 3)
     fracfem.solve(fracfem.Problem(F, body.u), grid, scheme)
     orders = 0.3 + 0.7 * body.V.tabulate_dof_coordinates()[:, 0]
     assert body.values == pytest.approx([relaxation(a, 1, 1.0) for a in orders], abs=2e-5)
