@@ -1,6 +1,6 @@
 """What no fractional solver can beat: the heat equation, by one product and one solve a step.
 
-    python heat_floor.py CELLS STEPS
+python heat_floor.py CELLS STEPS
 """
 
 import sys

@@ -1,6 +1,6 @@
 """The problem of textbook.py as a user's own form, with nothing tuned.
 
-    python own_form.py CELLS STEPS
+python own_form.py CELLS STEPS
 """
 
 import sys

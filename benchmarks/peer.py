@@ -1,6 +1,6 @@
 """pycaputo's L1 method on the system that linear elements give in 1D, with its Jacobian.
 
-    python peer.py CELLS STEPS
+python peer.py CELLS STEPS
 """
 
 import json

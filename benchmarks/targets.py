@@ -1,0 +1,119 @@
+"""The headline ratios. Each row gives its name, the ratio, the target, and the evidence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from measure import Measurement, best, case, script
+
+LUMPED = "space.method=lumped"
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    ratio: float
+    # Either a least or a greatest ratio, or neither.
+    least: float = 0.0
+    most: float = float("inf")
+    note: str = ""
+    agrees: bool = True
+
+    @property
+    def holds(self) -> bool:
+        return self.agrees and self.least <= self.ratio <= self.most
+
+    def __str__(self) -> str:
+        target = (
+            f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most < 1e9 else ""
+        )
+        verdict = "" if self.holds else "  MISSED"
+        return f"{self.name:<52}{self.ratio:8.2f}  {target:<7} {self.note}{verdict}"
+
+
+def faster(name: str, ours: Measurement, other: Measurement, least: float, within: float) -> Row:
+    gap = abs(ours.norm - other.norm)
+    note = f"{ours.seconds:.3g} s against {other.seconds:.3g} s; answers {gap:.0e} apart"
+    return Row(name, other.seconds / ours.seconds, least, note=note, agrees=gap <= within)
+
+
+def slower(name: str, ours: Measurement, other: Measurement, most: float = float("inf")) -> Row:
+    note = f"{ours.seconds:.3g} s against {other.seconds:.3g} s"
+    note += f"; {ours.summary['history_vectors']} history vectors"
+    return Row(name, ours.seconds / other.seconds, most=most, note=note)
+
+
+def textbook() -> Iterator[Row]:
+    """Lumping is another method in space, so its answer is held only to that method's error."""
+    by_hand = script("textbook", 128, 512)
+    yield faster("Allen-Cahn 2D, Galerkin", case("allen_cahn"), by_hand, 12, 1e-6)
+    yield faster("Allen-Cahn 2D, own form", script("own_form", 128, 512), by_hand, 12, 1e-6)
+    yield faster("Allen-Cahn 2D, lumped", case("allen_cahn", LUMPED), by_hand, 30, 3e-4)
+    exact = case("allen_cahn", "time.scheme=l2", "time.steps=1024").norm
+    allowed, quickest = abs(by_hand.norm - exact), None
+    # From many steps down, so that an error that passes through zero cannot win by luck.
+    for steps in (192, 128, 96, 64, 48, 32):
+        trial = case("allen_cahn", "time.scheme=l2", f"time.steps={steps}")
+        if abs(trial.norm - exact) > allowed and quickest:
+            break
+        quickest = trial
+    name = f"Allen-Cahn 2D, same error by {quickest.summary['steps']} L2 steps"
+    yield faster(name, quickest, by_hand, 30, 2 * allowed)
+
+
+def cube() -> Iterator[Row]:
+    by_hand = script("textbook", 24, 64, 3)
+    yield faster("Allen-Cahn 3D, Galerkin", case("allen_cahn_3d"), by_hand, 5, 1e-6)
+    yield faster("Allen-Cahn 3D, lumped", case("allen_cahn_3d", LUMPED), by_hand, 20, 1e-2)
+
+
+def heat() -> Iterator[Row]:
+    yield slower(
+        "Linear 256², against the heat equation",
+        case("linear"),
+        script("heat_floor", 256, 2048),
+        1.3,
+    )
+
+
+def long() -> Iterator[Row]:
+    many, few = (case("linear", "mesh.cells=128", f"time.steps={n}") for n in (20_000, 2000))
+    yield slower("Linear 128², 20,000 steps against 2,000", many, few, 11.5)
+    note = f"{many.peak_bytes / 1e6:.0f} MB against {few.peak_bytes / 1e6:.0f} MB"
+    yield Row("The same, in peak memory", many.peak_bytes / few.peak_bytes, most=1.1, note=note)
+
+
+def ranks() -> Iterator[Row]:
+    two, one = (case("allen_cahn_3d", LUMPED, "mesh.cells=64", ranks=n) for n in (2, 1))
+    yield faster("Allen-Cahn 64³, 2 ranks against 1", two, one, 1.6, 1e-6)
+
+
+def peer() -> Iterator[Row]:
+    line = (
+        "mesh.shape=interval",
+        "mesh.cells=128",
+        "equation.initial=sin(pi*x)",
+        "output.probes=[[0.5]]",
+    )
+    yield faster(
+        "Linear 1D, against pycaputo", best(3, "linear", *line), script("peer", 128, 2048), 50, 1e-8
+    )
+
+
+def models() -> Iterator[Row]:
+    varying, constant = best(2, "fokker_planck"), best(2, "fokker_planck", "equation.alpha=0.75")
+    yield slower("Fokker-Planck, α(x) against constant α", varying, constant, 2)
+    yield slower(
+        "The same α(x), Galerkin against lumped",
+        case("fokker_planck", "space.method=galerkin"),
+        varying,
+    )
+    small = ("mesh.cells=128", "time.steps=512")
+    plain = best(2, "linear", *small)
+    for name, *settings in (
+        ("graded steps", "time.grading=3"),
+        ("a source g(t) h(x)", "equation.source=cos(5*t)*x*y"),
+        ("a source f(x, t)", "equation.source=cos(5*t*x)"),
+        ("D = exp(−u)", "equation.diffusion=exp(-u)"),
+        ("D = exp(−u), lagged", "equation.diffusion=exp(-u)", "time.nonlinearity=lagged"),
+    ):
+        yield slower(f"Linear 128², with {name}", best(2, "linear", *small, *settings), plain)
