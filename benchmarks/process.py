@@ -41,7 +41,7 @@ def large() -> Iterator[str]:
 
 
 def messages() -> Iterator[str]:
-    """Counted in the MPI library itself, as the difference between a long run and a short one."""
+    """Counted in the MPI library itself, as the difference between a run of 257 steps and one of 1."""
     with tempfile.TemporaryDirectory() as folder:
         library, log = Path(folder) / "count.so", Path(folder) / "counts"
         subprocess.run(
@@ -49,11 +49,11 @@ def messages() -> Iterator[str]:
         )
         env = {"LD_PRELOAD": str(library), "CALL_COUNTS": str(log)}
         for title, *posed in (
-            ("Linear 2D, MUMPS", "linear", "mesh.cells=32"),
+            ("Linear 2D, a direct solve", "linear", "mesh.cells=32"),
             ("Allen-Cahn 3D, CG with Jacobi", "allen_cahn_3d", "space.method=lumped"),
         ):
             counts = []
-            for steps in (256, 512):
+            for steps in (1, 257):
                 log.write_text("")
                 case(*posed, f"time.steps={steps}", ranks=2, env=env)
                 counts.append(

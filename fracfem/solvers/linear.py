@@ -27,7 +27,10 @@ def methods_for(V: fem.FunctionSpace, unknowns: int) -> list[str]:
     """The methods in the order in which they are tried."""
     dim, serial = V.mesh.topology.dim, V.mesh.comm.size == 1
     sturdy = ["mumps"] if PETSc.Sys.hasExternalPackage("mumps") else []
-    direct = ["petsc"] * serial + sturdy
+    # A parallel solve by MUMPS makes about a hundred collective calls. On a small system it is far
+    # quicker for every rank to factorise the whole.
+    tiny = not V.value_shape and unknowns < 20_000
+    direct = (["petsc"] if serial else ["redundant"] * tiny) + sturdy
     if V.value_shape:  # multigrid would need to know the system's null space or its blocks
         small = dim < 3 or unknowns < 100_000
     else:
@@ -47,11 +50,14 @@ class LinearSolver:
     ) -> None:
         self._numbering, self._dim = numbering, V.mesh.topology.dim
         self._methods = methods or methods_for(V, numbering.total)
+        if options:  # they are meant for the solver itself, and not for one inside it
+            self._methods = [name for name in self._methods if name != "redundant"] or ["gamg"]
         self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         self._prefix, self._unreported = f"fracfem{next(_prefixes)}_", bool(self._options)
         self._rhs, self._solution = numbering.new_vector(), numbering.new_vector()
         self._symmetric, self._magnification, self._slow_solves = True, 10.0, 0
         self._ksp: Any = None
+        self._inner: set[str] = set()
         self.error: float | None = 0.0
         self.direct, self.updates, self.iterations = True, 0, 0
         sizes = (numbering.owned, numbering.total)
@@ -114,7 +120,7 @@ class LinearSolver:
     def close(self) -> None:
         for made in (self._ksp, self._matrix):
             made.destroy()
-        for key in self._options:
+        for key in (*self._options, *self._inner):
             PETSc.Options(self._prefix).delValue(key)
 
     def _attempt(self, accuracy: float) -> bool:
@@ -161,7 +167,12 @@ class LinearSolver:
         ksp.setOperators(self._matrix)
         method, pc, chosen = self._methods[0], ksp.getPC(), self._options.get("pc_type")
         factorises = method in ("petsc", "mumps") if chosen is None else chosen in FACTORISATIONS
-        if factorises:
+        if method == "redundant" and chosen is None:
+            ksp.setType("preonly")
+            pc.setType("redundant")
+            self._set_inner("pc_type", "cholesky" if self._symmetric else "lu")
+            self._set_inner("pc_factor_mat_ordering_type", "nd" if self._dim > 1 else "rcm")
+        elif factorises:
             ksp.setType("preonly")
             pc.setType(chosen or ("cholesky" if self._symmetric else "lu"))
             if method == "mumps" or (chosen and self._numbering.comm.size > 1):
@@ -173,12 +184,18 @@ class LinearSolver:
             pc.setType(chosen or method)
             ksp.setTolerances(atol=0.0, max_it=2000 if chosen or method == "gamg" else 500)
         ksp.setFromOptions()
-        self.direct = ksp.getType() == "preonly" and pc.getType() in FACTORISATIONS
+        self.direct = ksp.getType() == "preonly" and pc.getType() in (*FACTORISATIONS, "redundant")
+        self.direct &= chosen != "redundant"
         self._tuned = not self.direct and ksp.getType() in ("cg", "gmres")
         self._tuned &= not any(key.startswith(("ksp_rtol", "ksp_atol")) for key in self._options)
         self._tuned &= pc.getType() != "none"
         self.error = 0.0 if self.direct else None
         self._magnification, self._slow_solves = 10.0, 0
+
+    def _set_inner(self, key: str, value: str) -> None:
+        """petsc4py reaches the solver inside a redundant one only through options."""
+        self._inner.add(f"redundant_{key}")
+        PETSc.Options(self._prefix).setValue(f"redundant_{key}", value)
 
     def _looks_symmetric(self) -> bool:
         probe, image = self._solution, self._rhs
