@@ -69,12 +69,12 @@ class Pointwise:
         self,
         expression: Expr,
         points: Callable[[], np.ndarray] | None = None,
-        dofs: np.ndarray | slice = slice(None),
+        reader: Callable[[Expr], Callable[[], np.ndarray]] | None = None,
     ) -> None:
-        """`points` gives the coordinates, by row, of the functions' entries `dofs`."""
+        """`points` gives the coordinates by row, and `reader(function)` its values at them."""
         self._values: list[Any] = []
         self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
-        self._dofs, self._points = dofs, points
+        self._reader, self._points = reader, points
         places: dict[Expr, int] = {}
         varying: set[int] = set()
         for node in nodes(expression):
@@ -101,7 +101,7 @@ class Pointwise:
         return values[self._result]
 
     def _task(self, node: Expr) -> tuple[Callable[..., Any], bool]:
-        dofs, points = self._dofs, self._points
+        points = self._points
         if entry := _entry(node):
             whole, index = entry
             if isinstance(whole, ufl.Constant):
@@ -111,8 +111,8 @@ class Pointwise:
         if isinstance(node, ufl.Constant):
             return lambda: float(node.value), True
         if isinstance(node, ufl.Coefficient):
-            array = node.x.array
-            return lambda: array[dofs], True
+            assert self._reader is not None
+            return self._reader(node), True
         if not node.ufl_operands:
             return lambda: float(node), False
         return OPERATIONS[type(node)], False

@@ -7,8 +7,6 @@ good; and the increments since. A direct history is one that has no modes, and s
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import block_diag
@@ -50,23 +48,17 @@ class History:
     def capacity(self) -> int:
         return self._mode_room + self._pinned + self._room
 
-    def allocate(
-        self, comm: MPI.Comm, owned: int, length: int, anchors: dict[Anchor, np.ndarray]
-    ) -> None:
-        self._rows = Rows(comm, owned, length, self.capacity)
+    def allocate(self, length: int, anchors: dict[Anchor, np.ndarray]) -> None:
+        self._rows = Rows(length, self.capacity)
         for place, name in enumerate(self._anchors):
             self._rows.array[self._mode_room + place] = anchors[name]
 
     def vectors(self) -> list[PETSc.Vec]:
-        """All that is remembered. Collective."""
+        """All that is remembered."""
         return [self._rows.vector(row) for row in range(self._first, self._next)]
 
-    def arrays(self) -> list[np.ndarray]:
-        """The same vectors, with their ghosts."""
-        return list(self._rows.array[self._first : self._next])
-
     def restore(self, base: int, count: int) -> None:
-        """Make `arrays` ready to be filled with those of an earlier run."""
+        """Make `vectors` ready to be filled with those of an earlier run."""
         self.base, self.count, self._modes = base, count, self._size(base)
         self._make_room()
         self.replan()
@@ -111,9 +103,6 @@ class History:
         """Those of the coupled steps that have been taken."""
         start = self._mode_room + len(self._anchors)
         return self._rows.array[start : start + min(self.count, self.rule.coupled)]
-
-    def close(self) -> None:
-        self._rows.close()
 
     @property
     def _first(self) -> int:
@@ -185,11 +174,14 @@ class History:
             matrix = self._transition[1]
             self._modes = len(matrix)
             self._make_room()
-            source = slice(self._mode_room - before, self._mode_room + self._pinned + BLOCK)
-            self._rows.transform(matrix, source, slice(self._first, self._mode_room))
-        array = self._rows.array
+            modes = slice(self._first, self._mode_room)
+            rest = slice(self._mode_room, self._mode_room + self._pinned + BLOCK)
+            if self.base and all(b.layout(self.base) == b.layout(later) for b in self._banks):
+                self._rows.decay(matrix.diagonal(), matrix[:, before:], rest, modes)
+            else:
+                self._rows.transform(matrix, slice(self._mode_room - before, rest.stop), modes)
         for row in range(self._mode_room + self._pinned, self._next - BLOCK):
-            array[row] = array[row + BLOCK]
+            self._rows.vector(row + BLOCK).copy(self._rows.vector(row))
         self.base = later
 
     def _make_room(self) -> None:

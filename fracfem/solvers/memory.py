@@ -47,9 +47,9 @@ class Memory:
         what = f"a history of {rows:,} vectors of {numbering.total:,} unknowns"
         require_memory(numbering.comm, 8.0 * rows * numbering.total, what, cure)
 
-    def allocate(self, numbering: Numbering, anchors: dict[Anchor, np.ndarray]) -> None:
+    def allocate(self, length: int, anchors: dict[Anchor, np.ndarray]) -> None:
         for history in self.histories:
-            history.allocate(numbering.comm, numbering.owned, numbering.length, anchors)
+            history.allocate(length, anchors)
 
     def load(self, step: int, rule: Rule | None = None) -> None:
         """Fill the derivatives for this step, by the own rule or by one that looks inside it."""
@@ -86,10 +86,6 @@ class Memory:
             history.readings = [field.reading for field in group]
             history.replan()
         return bool(changed)
-
-    def close(self) -> None:
-        for history in self.histories:
-            history.close()
 
     def _history(self, group: list[DerivativeField]) -> History:
         readings = [field.reading for field in group]

@@ -1,7 +1,7 @@
 """The values of UFL expressions at the nodes of a space."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -71,7 +71,11 @@ class NodalValues:
 
         self._pointwise = None
         if fold(expression, visit):
-            self._pointwise = Pointwise(expression, lambda: component.points[nodes], nodes)
+            self._pointwise = Pointwise(
+                expression,
+                lambda: component.points[nodes],
+                lambda function: partial(function.x.array.__getitem__, nodes),
+            )
             return
         mesh, self._sums = space.mesh, fem.Function(space).x
         chosen = np.zeros(local_length(space), dtype=bool)

@@ -101,7 +101,9 @@ class Checkpoints:
         vectors = [stepper.initial, equation.u, equation.previous, stepper.increment]
         vectors += [equation.older] * equation.rewritten.extrapolates
         vectors += self._controller.estimator.vectors() if self._controller else []
-        return vectors + [row for history in self._memory.histories for row in history.arrays()]
+        return vectors + [
+            row.getArray() for history in self._memory.histories for row in history.vectors()
+        ]
 
     def _sample(self, stepper: Stepper) -> dict[str, list]:
         """A few numbers that tell this equation from another, on any number of ranks."""

@@ -35,7 +35,7 @@ class Stepper:
         self.initial = equation.u.copy()
         equation.previous[:] = equation.older[:] = self.initial
         anchors: dict[Anchor, np.ndarray] = {"value": self.initial}
-        memory.allocate(equation.numbering, anchors if rate is None else anchors | {"rate": rate()})
+        memory.allocate(len(self.initial), anchors if rate is None else anchors | {"rate": rate()})
         try:
             self._corrections = Corrections(equation, self.rule, self.initial)
         finally:

@@ -16,6 +16,7 @@ from fracfem.solvers.fields import AffineField, Field, InterpolantField
 from fracfem.solvers.matrices import LocalMatrix, LocalVector, Pattern
 from fracfem.solvers.nodal import components, local_length
 from fracfem.solvers.parts import Part
+from fracfem.solvers.reactions import Residual
 from fracfem.solvers.sources import Sources
 
 
@@ -59,7 +60,7 @@ class System:
         self._sources = Sources(
             [self._part(term) for term in known], each_step, explicit, clock, timed
         )
-        self._each_iteration = LocalVector(forms.each_iteration) if forms.each_iteration else None
+        self._each_iteration = Residual(forms.each_iteration, u) if forms.each_iteration else None
         self._tangents = self._tangents_of(forms.each_iteration) if forms.each_iteration else []
         self.linear = forms.linear and not implicit
         # Whether the Jacobian is known to be unchanged as long as `gauges` is.
@@ -113,7 +114,7 @@ class System:
         if self._data is not None:
             total += self._data
         if self._each_iteration is not None:
-            total += self._each_iteration.assemble()
+            self._each_iteration.add_to(total)
         if self.dense is not None:
             total += self.dense @ self.state.array
         return total
@@ -147,7 +148,9 @@ class System:
         if self._each_iteration is not None:
             for field in self._fields:
                 field.update(increment)
-            total += self._each_iteration.assemble().sum()
+            assembled = np.zeros(self._length)
+            self._each_iteration.add_to(assembled)
+            total += assembled.sum()
         for part in self._matrices:
             if isinstance(part.field, AffineField):
                 if self._each_iteration is None:

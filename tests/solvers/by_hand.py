@@ -46,6 +46,12 @@ def steered(D):
     return u, F, [fem.dirichletbc(wall, fem.locate_dofs_topological(V, 1, left), V)], steer
 
 
+def reacting(D):
+    _, u, v = unknown(("P", 2))
+    u.interpolate(bump)
+    return u, ((D(u, u, 0.7) + (1 + t) * ufl.sin(u)) * v + dot(grad(u), grad(v))) * dx, [], None
+
+
 def discontinuous(D):
     V, u, v = unknown(("DG", 1))
     u.interpolate(bump)
@@ -117,5 +123,5 @@ def gap(pose):
 
 
 if __name__ == "__main__":
-    gaps = {pose.__name__: gap(pose) for pose in (steered, discontinuous, system)}
+    gaps = {pose.__name__: gap(pose) for pose in (steered, reacting, discontinuous, system)}
     sys.exit(None if max(gaps.values()) < 1e-7 else f"fracfem differs from the plain loop: {gaps}")
