@@ -53,10 +53,13 @@ class Equation:
         self.system = System(self.rewritten, list(self.derivatives), self.clock, dense)
         self.solver = self.linear_solver(petsc_options)
         self._resources.callback(self.solver.close)
+        self.system.can_start_from_rest &= not self.numbering.periodic
         self.newton = Newton(self.system, self.solver, self.numbering, self.timers)
         with self.timers.assembly, np.errstate(all="ignore"):
             self.pattern = self.system.assemble()
             self.solver.set_pattern(self.pattern)
+        # A Riemann-Liouville derivative can be far larger than u, and so can its rounding.
+        self._fluxes_grow = any(field.reading.anchor == "value" for field in self.derivatives)
         closed = not self.numbering.any_fixed and not self.space.value_shape
         self._conserves = (
             closed and self.system.linear and self.space.ufl_element().family_name == "P"
@@ -85,6 +88,8 @@ class Equation:
         fixed, copies = self.constraints.fixed, self.numbering.copies
         increment[fixed] = boundary - self.previous[fixed]
         if self.numbering.periodic:
+            if self.newton.exact:  # there is no guess, and the copies must follow their images
+                increment[self.numbering.rows >= 0] = 0.0
             increment[copies] = (
                 self.numbering.images(self.previous + increment) - self.previous[copies]
             )
@@ -94,7 +99,7 @@ class Equation:
             self._halo.scatter_forward()
             increment[:] = self._halo.array
         self.newton.solve(increment, self.previous, self._held, tolerance)
-        if self._conserves:
+        if self._conserves and (self._fluxes_grow or not self.newton.exact):
             self._restore_mass(increment, tolerance * self.newton.sizes.magnitude)
 
     def force(self, state: np.ndarray, time: float) -> np.ndarray:

@@ -38,6 +38,9 @@ class AffineField:
         if self.offset is not None:
             self.array += self.offset
 
+    def values_at(self, dofs: np.ndarray, increment: np.ndarray) -> np.ndarray:
+        return self.slope * increment[dofs] + (0.0 if self.offset is None else self.offset[dofs])
+
     def nodal_slope(self, state_slope: float) -> Any:
         return self.slope
 

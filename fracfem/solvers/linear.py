@@ -98,7 +98,12 @@ class LinearSolver:
 
     def solve(self, rhs: np.ndarray, into: np.ndarray, accuracy: float) -> None:
         """`rhs` is not yet summed between ranks. Iterations aim at a relative accuracy."""
-        self._numbering.accumulate(rhs, self._rhs)
+        with self._numbering.as_rows(rhs, self._rhs, into, self._solution):
+            self._solve_somehow(accuracy)
+        if self._unreported:
+            self._report_unused()
+
+    def _solve_somehow(self, accuracy: float) -> None:
         while not self._attempt(accuracy):
             if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
                 raise LinearFailure("the residual is not finite")
@@ -113,9 +118,6 @@ class LinearSolver:
                     )
                 raise LinearFailure(f"the linear solver ended with {reason}")
             self._give_way()
-        self._numbering.distribute(self._solution, into)
-        if self._unreported:
-            self._report_unused()
 
     def close(self) -> None:
         for made in (self._ksp, self._matrix):

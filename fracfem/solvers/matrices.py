@@ -36,6 +36,7 @@ class LocalMatrix:
         self._length = local_length(form.arguments()[0].ufl_function_space())
         self._storage: Any = None
         self._diagonal: np.ndarray | None = None
+        self._columns: Any = None
         self.csr = csr_array((0, 0))
 
     def allocate(self) -> None:
@@ -46,6 +47,7 @@ class LocalMatrix:
     def assemble(self) -> None:
         """Collective unless it has been allocated."""
         self.__dict__.pop("column_sums", None)
+        self._columns = None
         self._storage = self._storage or self._new_storage()
         self._storage.data[:] = 0.0
         for form in self._forms:
@@ -75,6 +77,12 @@ class LocalMatrix:
         """Without the rounding that would make a flux term seem to create mass."""
         sums = self.csr.sum(axis=0)
         return sums * (np.abs(sums) > 1e-13 * abs(self.csr).sum(axis=0))
+
+    def columns(self, dofs: np.ndarray) -> Any:
+        """The part that acts on these dofs, which must be the same at every call."""
+        if self._columns is None:
+            self._columns = self.csr[:, dofs].tocsc()
+        return self._columns
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         return self.csr @ vector if self._diagonal is None else self._diagonal * vector

@@ -76,11 +76,14 @@ class Newton:
     def solve(
         self, increment: np.ndarray, previous: np.ndarray, safe: np.ndarray, tolerance: float
     ) -> None:
-        """From the guess in `increment`. `safe` marks the dofs that constraints fix in it."""
-        self._previous = previous
-        if self.exact and self._is_current():
-            return self._solve_exactly(increment)
-        held = increment[safe]
+        """From the guess in `increment`, unless `exact`. Constraints fix its dofs `safe`."""
+        self._previous, held = previous, increment[safe]
+        if self.exact:
+            current = self._is_current()
+            self._start_exactly(increment, from_rest=current and self._system.can_start_from_rest)
+            increment[safe] = held
+            if current:
+                return self._solve_exactly(increment, safe)
         try:
             if self._iterate(increment, tolerance):
                 self._peak = max(self._peak, self.sizes.magnitude)
@@ -98,10 +101,18 @@ class Newton:
     def _is_current(self) -> bool:
         return self._revision == self._system.revision and self._system.gauges() == self._gauges
 
-    def _solve_exactly(self, increment: np.ndarray) -> None:
+    def _start_exactly(self, increment: np.ndarray, *, from_rest: bool) -> None:
+        """An exact solve needs no guess. From u = 0 it also needs no product with the stiffness."""
+        if from_rest:
+            np.multiply(self._previous, -1 / self._system.state.slope, out=increment)
+        else:
+            increment[:] = 0.0
+
+    def _solve_exactly(self, increment: np.ndarray, safe: np.ndarray) -> None:
         """The usual step of a linear problem on equal steps, kept free of all bookkeeping."""
         with self._timers.assembly:
-            residual = self._system.residual(increment)
+            system = self._system
+            residual = system.residual(increment, safe if system.can_start_from_rest else None)
         with self._timers.solves:
             try:
                 self._solver.solve(residual, self._correction, 0.0)

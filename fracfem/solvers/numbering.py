@@ -3,7 +3,8 @@
 One scatter serves both ghosts and periodic copies. A dof with a given value has no row of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -61,15 +62,31 @@ class Numbering:
         into.getArray()[:] = 0.0
         self._exchange.scatter(self._local, into, True, True)
 
-    def distribute(self, vector: PETSc.Vec, into: np.ndarray) -> None:
+    def _distribute(self, vector: PETSc.Vec, into: np.ndarray) -> None:
         """The dofs that have no row get 0."""
-        if self._plain:
-            into[:] = vector.getArray(True)
-            into[self._fixed] = 0.0
-            return
         self._local.getArray()[:] = 0.0
         self._exchange.scatter(vector, self._local)
         into[:] = self._local.getArray(True)
+
+    @contextmanager
+    def as_rows(
+        self, rhs: np.ndarray, load: PETSc.Vec, into: np.ndarray, solution: PETSc.Vec
+    ) -> Iterator[None]:
+        """Around a solve, from the local `rhs` to `into`. On one rank nothing is copied."""
+        if not self._plain:
+            self.accumulate(rhs, load)
+            yield
+            self._distribute(solution, into)
+            return
+        rhs[self._fixed] = 0.0
+        load.placeArray(rhs)
+        solution.placeArray(into)
+        try:
+            yield
+        finally:
+            load.resetArray()
+            solution.resetArray()
+        into[self._fixed] = 0.0
 
     def images(self, array: np.ndarray) -> np.ndarray:
         """The values that the periodic `copies` must take. Collective."""

@@ -30,7 +30,7 @@ class Stepper:
     ) -> None:
         """It starts from the present u."""
         self.equation, self.memory, self.rule = equation, memory, memory.rule
-        self.index, self.tolerance, self._waves = 0, tolerance, rate is not None
+        self.index, self.tolerance = 0, tolerance
         equation.problem.u.x.scatter_forward()
         self.initial = equation.u.copy()
         equation.previous[:] = equation.older[:] = self.initial
@@ -82,13 +82,11 @@ class Stepper:
         with equation.timers.history:
             self.memory.load(step)
         equation.pose(rule, step, self._corrections.force(step))
-        if equation.newton.exact:
-            self.increment[:] = 0.0
-        else:
+        if not equation.newton.exact:
             self._extrapolation.guess(rule.timeline.times, step, self.increment)
         self._boundary = equation.constraints.values(rule.timeline.times[step])
         shift, tolerance = self._corrections.boundary_shift(step), min(tolerance, self.tolerance)
-        if self._waves:  # an error in u is one in its rate, which lasts to the end
+        if equation.system.waves:  # an error in u is one in its rate, which lasts to the end
             tolerance *= rule.timeline.size(step) / rule.timeline.end
         equation.solve(
             self.increment, self._boundary if shift is None else self._boundary + shift, tolerance
@@ -118,10 +116,10 @@ class Stepper:
             state[equation.constraints.fixed] += shift
         if equation.rewritten.extrapolates:
             equation.older[:] = previous
-        # Only the user's edit is found by subtraction: a tiny increment keeps all its digits.
-        previous += self.increment
-        previous -= state
-        self.increment -= previous
+        if equation.system.waves:  # a tiny increment must keep its digits: add only the user's edit
+            self.increment += state - (previous + self.increment)
+        else:
+            np.subtract(state, previous, out=self.increment)
         previous[:] = state
         self.memory.push(self.increment)
         if equation.newton.exact and self.rule.timeline.uniform:

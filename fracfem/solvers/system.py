@@ -12,6 +12,7 @@ from fracfem.forms.rewriting import Rewritten
 from fracfem.forms.splitting import Stored, split
 from fracfem.forms.traversal import form_inputs, inputs
 from fracfem.solvers.clock import Clock, Timed, Watch, timed_among
+from fracfem.solvers.derivatives import DerivativeField
 from fracfem.solvers.fields import AffineField, Field, InterpolantField
 from fracfem.solvers.matrices import LocalMatrix, LocalVector, Pattern
 from fracfem.solvers.nodal import components, local_length
@@ -24,7 +25,11 @@ class System:
     """Made in two stages: the constructor compiles, and `assemble` computes."""
 
     def __init__(
-        self, rewritten: Rewritten, derivatives: list[AffineField], clock: Clock, dense: Any = None
+        self,
+        rewritten: Rewritten,
+        derivatives: list[DerivativeField],
+        clock: Clock,
+        dense: Any = None,
     ) -> None:
         u, V = rewritten.u, rewritten.u.function_space
         forms = split(rewritten, clock.t)
@@ -65,6 +70,9 @@ class System:
         self.linear = forms.linear and not implicit
         # Whether the Jacobian is known to be unchanged as long as `gauges` is.
         self.steady = self.linear and not self._tangents
+        # A wave's tiny increments would lose their digits beside the whole of u.
+        self.waves = any(field.reading.anchor == "rate" for field in derivatives)
+        self.can_start_from_rest = self._each_iteration is None and dense is None and not self.waves
         # Counts the changes to stored matrices, which `gauges` cannot see.
         self.revision = 0
         self._data: np.ndarray | None = None
@@ -99,13 +107,21 @@ class System:
         for part in self._matrices:
             part.value = part.factor()
 
-    def residual(self, increment: np.ndarray) -> np.ndarray:
-        """A new array, not yet summed between ranks. It leaves the fields at this increment."""
-        for field in self._fields:
+    def residual(self, increment: np.ndarray, support: np.ndarray | None = None) -> np.ndarray:
+        """A new array, not yet summed between ranks. It leaves the fields at this increment.
+
+        `support`, which must always be the same dofs, promises that u is zero at all others.
+        """
+        state, total = self.state, None
+        for field in self._fields[support is not None :]:
             field.update(increment)
-        total = None
         for part in self._matrices:
-            term = part.operator @ part.field.array
+            if support is None or part.field is not state:
+                term = part.operator @ part.field.array
+            elif (values := state.values_at(support, increment)).any():
+                term = part.operator.columns(support) @ values
+            else:
+                continue
             if part.value != 1:
                 term *= part.value
             total = term if total is None else np.add(total, term, out=total)
