@@ -9,10 +9,13 @@ from targets import Row
 TIGHT = ("mesh.cells=48", "solver.tolerance=1e-11", "time.history_tolerance=1e-11")
 PROBLEMS = {
     "Linear, with a jump in the initial data": (
-        "linear", "equation.initial=x < 0.5", "space.projection=l2", "output.probes=[[0.3, 0.4], [0.8, 0.5]]"
+        "linear",
+        "equation.initial=x < 0.5",
+        "space.projection=l2",
+        "output.probes=[[0.3, 0.4], [0.8, 0.5]]",
     ),
     "Allen-Cahn": ("allen_cahn", "output.probes=[[0.8, 2.4], [2.4, 0.8]]"),
-}  # fmt: skip
+}
 
 
 def schemes() -> Iterator[str]:

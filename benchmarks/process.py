@@ -41,7 +41,7 @@ def large() -> Iterator[str]:
 
 
 def messages() -> Iterator[str]:
-    """Counted in the MPI library itself, as the difference between a run of 257 steps and one of 1."""
+    """Counted in the MPI library itself: a run of 257 steps, less a run of one step."""
     with tempfile.TemporaryDirectory() as folder:
         library, log = Path(folder) / "count.so", Path(folder) / "counts"
         subprocess.run(
@@ -60,4 +60,4 @@ def messages() -> Iterator[str]:
                     max(tuple(map(int, line.split())) for line in log.read_text().splitlines())
                 )
             collective, sent = ((late - early) / 256 for early, late in zip(*counts, strict=True))
-            yield f"{title}, a step: {collective:.1f} collective calls, {sent:.1f} sends to a neighbour"
+            yield f"{title}, a step: {collective:.1f} collective calls, {sent:.1f} sends"

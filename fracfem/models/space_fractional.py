@@ -53,7 +53,7 @@ def space_fractional(
 
 
 def _stiffness(beta: float, count: int) -> np.ndarray:
-    """For hats of unit half-width, −1, 0, 1, … apart: a fourth difference of −x₊^(3−β) / Γ(4 − β)."""
+    """For unit hats −1, 0, 1, … apart: a fourth difference of −x₊^(3−β) / Γ(4 − β)."""
     near = np.diff(np.maximum(np.arange(-3.0, 6), 0) ** (3 - beta), 4)
     # Further off the difference would cancel. It is the fourth derivative against a cubic spline.
     gaps, far = np.arange(4.0, count - 1), 0.0

@@ -103,8 +103,8 @@ class Convolution:
         corrected = len(self.data_correction()) if self.corrections == "auto" else 0
         if corrected > 1 and timeline.steps < 3 * corrected and not self.two_level:
             warn(
-                f"The first {corrected} steps of {self.name} carry its correction, and are far from "
-                f"the solution. Take at least {3 * corrected} steps, or a lower order."
+                f"The first {corrected} steps of {self.name} carry its correction, and are far "
+                f"from the solution. Take at least {3 * corrected} steps, or a lower order."
             )
         return ConvolutionRule(self, timeline, orders[0])
 

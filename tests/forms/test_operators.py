@@ -36,7 +36,7 @@ def test_ufl_can_rebuild_a_node():
 
 
 def test_an_unreplaced_node_does_not_compile():
-    with pytest.raises(Exception, match="Operator|Caputo"):
+    with pytest.raises(Exception, match=r"Operator|Caputo"):
         fem.form(F)
 
 

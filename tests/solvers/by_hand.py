@@ -53,7 +53,7 @@ def reacting(D):
 
 
 def discontinuous(D):
-    V, u, v = unknown(("DG", 1))
+    _, u, v = unknown(("DG", 1))
     u.interpolate(bump)
     w, n = u + 0.1 * D(u, u, 0.5), ufl.FacetNormal(square)
     F = (D(u, u, 0.5) * v + dot(grad(w), grad(v))) * dx
@@ -63,7 +63,7 @@ def discontinuous(D):
 def system(D):
     """A vector field and a scalar one, of other orders and of sizes far apart."""
     parts = [basix.ufl.element("P", "triangle", 1, shape=shape) for shape in ((2,), None)]
-    V, u, v = unknown(basix.ufl.mixed_element(parts))
+    _, u, v = unknown(basix.ufl.mixed_element(parts))
     u.sub(1).interpolate(lambda x: 1e-5 * bump(x))
     (w, c), (z, q) = ufl.split(u), ufl.split(v)
     F = inner(grad(w) + D(u, 2 * ufl.sym(grad(w)), 0.4), grad(z)) + dot(w, z) - 1e5 * t * div(z)
