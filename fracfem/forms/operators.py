@@ -5,6 +5,7 @@ they rest on its private protocol for hashing and rebuilding a node, and UFL's v
 """
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -62,6 +63,9 @@ class TimeOperator(Operator):
 
 
 class Derivative(TimeOperator):
+    # Refuses any of some orders that is out of range. It may be told where they were found.
+    check: Callable[..., None]
+
     def __init__(self, w: Expr, order: Any, tempering: float, projected: bool) -> None:
         name = type(self).__name__
         if isinstance(order, list | tuple):
@@ -102,10 +106,6 @@ class Derivative(TimeOperator):
     @property
     def projected(self) -> bool:
         return self.options[2]
-
-    @staticmethod
-    def check(orders: Any, where: str = "") -> None:
-        raise NotImplementedError
 
 
 class Caputo(Derivative):

@@ -10,7 +10,7 @@ from fracfem.schemes.convolution import Convolution
 from fracfem.schemes.series import Factor
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class BDF(Convolution):
     """ω(z) = (Σ (1 − z)ʲ / j)^α over j ≤ order, from 1 to 6. On equal steps.
 
@@ -33,6 +33,10 @@ class BDF(Convolution):
             raise InputError(f"BDF has the orders 1 to 6, and no order {order!r}.")
         object.__setattr__(self, "levels", int(order))
         super().__init__(corrections=corrections, start_substeps=start_substeps)
+
+    def __repr__(self) -> str:
+        options = f"corrections={self.corrections!r}, start_substeps={self.start_substeps}"
+        return f"BDF({self.levels}, {options})"
 
     @property
     def name(self) -> str:

@@ -5,6 +5,7 @@ are the coefficients of ω(z) / (1 − z). Far from the newest step they are the
 the jump of that function across z > 1, and so fit the same modes as the kernel itself.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
@@ -26,7 +27,7 @@ WINDOWS = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64, 96, 128, 160, 
 
 
 @dataclass(frozen=True)
-class Convolution:
+class Convolution(ABC):
     """`corrections` is "auto", "none", or the exponents σ of starting weights.
 
     With starting weights the first steps are solved together, or, given `start_substeps`, found
@@ -61,15 +62,17 @@ class Convolution:
                 raise InputError("`start_substeps` needs a list of exponents as `corrections`.")
 
     @property
+    @abstractmethod
     def name(self) -> str:
-        raise NotImplementedError
+        """As a case file spells it."""
 
     @property
     def exponents(self) -> tuple[float, ...]:
         return () if isinstance(self.corrections, str) else tuple(self.corrections)
 
+    @abstractmethod
     def regular(self, alpha: float) -> list[Factor]:
-        raise NotImplementedError
+        """ω(z) / (1 − z)^α, as a product of powers of polynomials."""
 
     def order(self, alpha: float) -> float:
         return 2.0

@@ -4,6 +4,7 @@ A rule writes a derivative at step n as Σ weight(n, j) Δⱼ over the increment
 Arrays of weights have the axes (order, step, increment).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Protocol
 
@@ -29,7 +30,7 @@ class Bank(Protocol):
         """The weights of the modes in the derivative at these steps."""
 
 
-class Rule:
+class Rule(ABC):
     """The defaults are those of a scheme that imposes the equation at the new time, unaided."""
 
     # So many first steps are solved together, and their increments kept for good.
@@ -50,9 +51,9 @@ class Rule:
         """Times, with weights, at which the residual of the initial data joins the equation."""
         return ()
 
+    @abstractmethod
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         """For the increments from `first` to the last of these consecutive steps."""
-        raise NotImplementedError
 
     def starting_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
         """What the increments of the coupled steps get besides."""
@@ -62,9 +63,9 @@ class Rule:
         """How many of the latest increments no mode can stand for."""
         return 1
 
+    @abstractmethod
     def banks(self, kernels: Sequence[Kernel], lattice: Lattice, window: int) -> list[Bank]:
         """The modes for kernels of one tempering."""
-        raise NotImplementedError
 
     def forgets(self, kernel: Kernel) -> bool:
         """Whether the newest increment is the only one with a weight."""

@@ -15,7 +15,7 @@ from fracfem.solvers.clock import Clock
 from fracfem.solvers.constraints import Constraints
 from fracfem.solvers.derivatives import DerivativeField
 from fracfem.solvers.linear import LinearSolver
-from fracfem.solvers.newton import Newton
+from fracfem.solvers.newton import Newton, NewtonFailure
 from fracfem.solvers.problem import Problem
 from fracfem.solvers.projected import ProjectedField
 from fracfem.solvers.system import System
@@ -98,7 +98,10 @@ class Equation:
             self._halo.array[:] = increment
             self._halo.scatter_forward()
             increment[:] = self._halo.array
+        before = self.newton.iterations
         self.newton.solve(increment, self.previous, self._held, tolerance)
+        if self.newton.iterations > before + 4 and self._is_on_another_branch(increment):
+            raise NewtonFailure("the only solution found lies on another branch of the equation")
         if self._conserves and (self._fluxes_grow or not self.newton.exact):
             self._restore_mass(increment, tolerance * self.newton.sizes.magnitude)
 
@@ -129,6 +132,22 @@ class Equation:
         if kept:
             self.previous[:], self.older[:] = kept
         return residual
+
+    def _is_on_another_branch(self, increment: np.ndarray) -> bool:
+        """Past a blow-up, a step can still have a root: an unstable one, against the force."""
+        if self.system.linear or self.space.value_shape:
+            return False
+        system, state, free = self.system, self.system.state, increment.copy()
+        free[self._held] = 0.0
+        with self.timers.assembly:
+            at_start, just_short = (free @ system.residual(increment - s * free) for s in (1, 0.01))
+            kept = state.slope, state.offset
+            state.set(0.0, self.previous)  # what is left to vary is the derivatives
+            inertia = free @ (system.residual(increment) - system.residual(increment - free))
+            state.set(*kept)
+        sums = np.array([at_start, just_short, inertia])
+        self.numbering.comm.Allreduce(MPI.IN_PLACE, sums)
+        return bool((sums[:2] * sums[2] > 0).all() and abs(sums[0]) > 1e-3 * abs(sums[2]))
 
     def _restore_mass(self, increment: np.ndarray, limit: float) -> None:
         """An inexact solve leaks mass, and so does rounding.

@@ -101,6 +101,13 @@ def test_a_blow_up_names_its_time_and_keeps_the_last_step():
     assert point.values == pytest.approx(u, 1e-6) and float(point.t) == run.t == 0.5
 
 
+@pytest.mark.parametrize("grid", [Graded(1, 32, 2.5), Uniform(1, 65)])
+def test_a_blow_up_does_not_go_on_along_a_false_root(grid):
+    with pytest.raises(fracfem.RunError, match=r"from t = 0\.[34]"):
+        fracfem.solve(point.ode(Caputo(point.u, 1), point.u**3), grid)
+    assert (point.values > 1).all()
+
+
 def test_mass_is_kept_on_a_closed_body_by_loose_solves():
     body = Body(12, dim=2)
     body.u.interpolate(lambda x: 1.0 * (x[0] < 0.3))
