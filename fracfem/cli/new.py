@@ -27,9 +27,13 @@ def write_example(example: str | None, file: str | None) -> None:
     path = Path(file or "case.toml")
     if os.path.lexists(path):
         raise InputError(f"{path} already exists. Give another name: fracfem new {name} other.toml")
+    word = shlex.quote(str(path))
+    text = (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")
+    if word.isprintable():  # the commands in the comments then work as they stand
+        text = text.replace("case.toml", word)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes((EXAMPLES / f"{name}.toml").read_bytes())
+        path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from error
-    print(f"Wrote {path}. Run it with: fracfem run {shlex.quote(str(path))}")
+    print(f"Wrote {path}. Run it with: fracfem run {word}")

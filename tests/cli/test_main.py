@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+from pathlib import Path
 
 import pytest
 from runs import PLANE, ROD, assert_same_results, read_summary, write_case
@@ -52,6 +53,7 @@ def test_bad_input_gets_status_2_and_one_line(words, message, capsys, tmp_path):
 @pytest.mark.parametrize("example", [name for name, _ in examples()])
 def test_every_example_runs_as_it_is(example, capsys):
     assert main(["new", example, "mine.toml"]) == 0
+    assert "case.toml" not in Path("mine.toml").read_text(encoding="utf-8")
     assert main(["run", "mine.toml", "--set", "output.plots=false"]) == 0
     assert capsys.readouterr().err == ""
     assert read_summary("results/mine")["status"] == "finished"

@@ -1,5 +1,6 @@
 """The plots of a run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
 
@@ -31,7 +32,15 @@ class Pictures:
     def save(self) -> None:
         self._snapshots.save(self._directory / PANELS)
 
-    def draw(self, t: float, series: Series | None, *, frames: int, adaptive: bool) -> None:
+    def draw(
+        self,
+        t: float,
+        series: Series | None,
+        points: Sequence[Sequence[float]],
+        *,
+        frames: int,
+        adaptive: bool,
+    ) -> None:
         field, snapshots, probes, extremes, steps = (self._directory / name for name in PLOTS)
         space = self._u.function_space
         plot_field(field, space, self._u.x.array, title=f"u at t = {t:.6g}")
@@ -41,9 +50,14 @@ class Pictures:
             if series is not None and t > 0:
                 columns = series.read()
                 times = columns["t"]
-                if chosen := {k.replace("_", " "): v for k, v in columns.items() if "probe" in k}:
+                if points:
+                    chosen = {_label(n, p): columns[f"probe_{n}"] for n, p in enumerate(points, 1)}
                     plot_series(probes, times, chosen)
                 else:
                     plot_series(extremes, times, {"max": columns["max"], "min": columns["min"]})
                 if adaptive:
                     plot_steps(steps, times)
+
+
+def _label(number: int, point: Sequence[float]) -> str:
+    return f"{number}: at ({', '.join(f'{x:g}' for x in point)})"

@@ -101,10 +101,9 @@ class Results:
     def draw(self, t: float) -> None:
         if self._pictures:
             adaptive = self._case.time.tolerance is not None
+            probes, frames = self._case.output.probes, len(self._frames.saved)
             with writing(self._folder, t):
-                self._pictures.draw(
-                    t, self._series, frames=len(self._frames.saved), adaptive=adaptive
-                )
+                self._pictures.draw(t, self._series, probes, frames=frames, adaptive=adaptive)
 
     def conclude(self, summary: dict[str, Any]) -> None:
         with writing(self._folder, summary["time"]), together(self._comm):

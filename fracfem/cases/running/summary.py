@@ -94,11 +94,15 @@ class Account:
         slack = self._case.solver.tolerance * max(abs(lowest), abs(highest))
         if low - slack <= lowest and highest <= high + slack:
             return True
-        lumped = self._case.space.method != "galerkin"
-        cure = "" if lumped else 'set space.method = "lumped", and '
+        if self._case.space.method == "galerkin":
+            cure = 'set space.method = "lumped", and use the scheme l1'
+        elif self._case.time.scheme != "l1":
+            cure = "use the scheme l1"
+        else:
+            cure = "mend the mesh if it was warned of, or else take shorter steps"
         warn(
             f"u left its bounds [{low:g}, {high:g}]: it ranged from {lowest:.9g} to {highest:.9g}. "
-            f"If the data and the source respect them, {cure}use the scheme l1 with shorter steps."
+            f"If the data and the source respect them, {cure}."
         )
         return False
 
