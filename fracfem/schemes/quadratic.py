@@ -11,7 +11,7 @@ from fracfem.schemes.grids import Timeline
 from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.l1 import LinearRule
 
-# A quadratic that leans on a much shorter step magnifies its errors by the ratio of the two.
+# A formula that leans on a much shorter step magnifies its errors by the ratio of the two.
 LARGEST_GROWTH = 4.0
 
 

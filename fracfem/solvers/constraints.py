@@ -48,8 +48,8 @@ class Dirichlet:
         facets = np.asarray(self.facets)
         if facets.ndim != 1 or (facets.size and facets.dtype.kind not in "iu"):
             raise InputError(
-                "Dirichlet takes the indices of facets, such as `facet_tags.find(number)` or "
-                "`dolfinx.mesh.exterior_facet_indices(mesh.topology)` gives."
+                "Dirichlet takes the indices of facets, such as `facet_tags.find(number)`, "
+                "`read_mesh(path).facets(name)` or `dolfinx.mesh.exterior_facet_indices` gives."
             )
         object.__setattr__(self, "value", value)
         object.__setattr__(self, "facets", np.unique(facets).astype(np.int32))

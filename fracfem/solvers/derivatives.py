@@ -71,11 +71,8 @@ class DerivativeField(AffineField):
             return
         if reference != self._reference:
             self._reference, self._scale = reference, reference**-self.order.nodal
-        self.set((lead @ self._basis) * self._scale, None, self.gauge_of(terms))
-
-    def gauge_of(self, terms: Terms) -> float:
-        """The lead at the highest order."""
-        return float(terms.lead.sum()) * terms.reference**-self.order.high
+        highest = float(lead.sum()) * reference**-self.order.high
+        self.set((lead @ self._basis) * self._scale, None, highest)
 
     def close(self) -> None:
         pass

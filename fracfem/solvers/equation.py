@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import la
 
 from fracfem.forms.rewriting import Rewritten
+from fracfem.schemes.quadratic import LARGEST_GROWTH
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.clock import Clock
 from fracfem.solvers.constraints import Constraints
@@ -75,9 +76,9 @@ class Equation:
         timeline, fraction = rule.timeline, rule.fraction(step)
         end, size = float(timeline.times[step]), timeline.size(step)
         if self.rewritten.extrapolates:
-            self.rewritten.overshoot.value = (
-                fraction * size / timeline.size(step - 1) if step > 1 else 0
-            )
+            growth = size / timeline.size(step - 1) if step > 1 else 0.0
+            # Where a strong grading makes steps leap, it is the changes in u that are about equal.
+            self.rewritten.overshoot.value = fraction * (growth if growth <= LARGEST_GROWTH else 1)
         self.system.state.set(fraction, self.previous)
         data_times = [(end - (1 - place) * size, weight) for place, weight in rule.data_rule(step)]
         with self.timers.assembly:

@@ -129,12 +129,12 @@ class Estimator:
         """J, renewed if it has drifted far, and by how much its eigenvalues fall short."""
         equation, timeline = self._equation, self._timeline
         start, size, system = timeline.times[step - 1], timeline.size(step), equation.system
-        terms = []
+        terms, gauges = [], []
         for field in equation.derivatives:
             reading = field.reading
             rates = reading.summed(barrier.rate(reading.kernel, start, size, place)[:, None, None])
             terms.append(reading.terms(rates[:, 0], self._image[:0, None], timeline, step))
-        gauges = [f.gauge_of(term) for f, term in zip(equation.derivatives, terms, strict=True)]
+            gauges += rates.ravel().tolist()  # for an order that varies, one for each of its values
         if (made := self._made) and made.age < 30:
             made.age += not system.steady
             ratios = [new / (old or 1e-300) for new, old in zip(gauges, made.gauges, strict=True)]
@@ -166,7 +166,9 @@ class Estimator:
 
     def _install(self, entries: np.ndarray) -> None:
         pattern = self._equation.pattern
-        self._matrix = csr_array((entries, (pattern.rows, pattern.columns)))
+        self._matrix = csr_array(
+            (entries, (pattern.rows, pattern.columns)), (len(self._image),) * 2
+        )
         self._solver.entries[:] = entries
         self._solver.update()
 

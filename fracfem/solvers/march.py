@@ -53,6 +53,7 @@ class Run:
     ) -> None:
         self._resources, self._closed = ExitStack(), False
         self._stepper: Stepper | None = None
+        self._has_options = bool(petsc_options)
         self.notes: dict[str, Any] = {}
         timeline = self._timeline = Timeline(grid)
         span = (
@@ -172,8 +173,9 @@ class Run:
         return RunError(
             f"The step from t = {self.t:.6g} to {target:.6g} failed: {cause}. The largest |u| "
             f"before it was {size:.3g}. If the solution blows up, end the run earlier. Otherwise "
-            "take more steps, check that the data are finite there, or try the solver's own choice "
-            "in place of any PETSc options."
+            "take more steps, and check that the data are finite there."
+            + " The PETSc options may be at fault: try without them."
+            * self._has_options
         )
 
 

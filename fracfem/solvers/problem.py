@@ -57,7 +57,7 @@ class Problem:
     def _check_form(self) -> None:
         if not isinstance(self.F, ufl.Form):
             raise InputError(
-                f"`F` must be a UFL form, but is a {type(self.F).__name__}. Write the equation as "
+                f"`F` must be a UFL form, but has the type {type(self.F).__name__}. Write the equation as "
                 "one residual, with no `== 0`, and each term times a measure such as `ufl.dx`."
             )
         for integral in self.F.integrals():

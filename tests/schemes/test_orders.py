@@ -146,6 +146,14 @@ def test_the_substepped_start_tends_to_the_exact_first_steps():
     assert np.log2(first[0] / first[1]) == pytest.approx(1.5, abs=0.15)
 
 
+def test_extrapolation_survives_the_steepest_grading():
+    u, t = point.u, point.t
+    source = gamma(1.05) + ((1 + t**0.05) ** 2 - fracfem.Extrapolated(u**2)) / 5
+    fracfem.solve(point.ode(Caputo(u, 0.05), source), fracfem.Graded(1, 128, 39))
+    # On the last step, of 0.26, extrapolation misses by about 0.26²·|g″| = 0.26²·0.04.
+    assert point.values == pytest.approx(2, abs=3e-3)
+
+
 def test_too_few_steps_for_a_high_order_are_warned_of():
     with pytest.warns(fracfem.FracfemWarning, match="at least 15 steps"):
         fracfem.march(point.ode(Caputo(point.u, 0.5)), fracfem.Uniform(1, 2), BDF(6)).close()

@@ -113,6 +113,19 @@ def test_a_closed_body_which_damps_nothing(alpha):
     assert 1 / 30 < np.abs(rows[:, 0] - times**2).max() / 1e-2 < 1
 
 
+def test_an_order_that_varies_is_followed_at_all_its_values():
+    body = Body(8)
+    body.u.interpolate(lambda x: np.cos(np.pi * x[0]))
+    start, problem = (
+        body.values.copy(),
+        body.diffusion(Caputo(body.u, 0.3 + 0.7 * body.x[0]), body.t),
+    )
+    fracfem.solve(problem, fracfem.Graded(1, 400, 4), fracfem.L2())
+    reference, body.values[:] = body.values.copy(), start
+    fracfem.solve(problem, Adaptive(1, 1e-3))
+    assert np.abs(body.values - reference).max() < 1e-3
+
+
 def test_the_estimate_allows_for_growth():
     point = Body(2)
     times, rows = history_of(point.ode(Caputo(point.u, 0.5), point.u), Adaptive(1, 1e-2))
