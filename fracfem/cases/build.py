@@ -20,7 +20,7 @@ from fracfem.cases.building.mesh import domain_of, methods_of
 from fracfem.cases.building.regions import Field, Piece, Regions, at_time
 from fracfem.cases.building.source import clipped, source_terms
 from fracfem.cases.building.stepping import Stepping, scheme_of
-from fracfem.cases.building.theory import StepCondition, check_m_matrix, check_peclet
+from fracfem.cases.building.theory import StepCondition, Zigzag, check_m_matrix, check_peclet
 from fracfem.cases.case import Case
 from fracfem.cases.expressions.tree import ZERO
 from fracfem.errors import InputError
@@ -157,7 +157,10 @@ class _Builder:
             check_peclet(self.checker, self.method, self.diffusion, self.advection)
         if bounds is not None and self.equation.beta is None:
             check_m_matrix(self.method, self._operator(), self.boundaries.fixed)
-        if time.nonlinearity != "implicit" or not any("u" in p.names for p in self.source):
+        if time.nonlinearity != "implicit":
+            zigzag = Zigzag(time.nonlinearity)
+            return lambda low, high, step: zigzag.check(low, high, step.t)
+        if not any("u" in p.names for p in self.source):
             return None
         condition = StepCondition(
             self.source, bounds, self.memory.lead, self.times, self.stepping.cure

@@ -36,6 +36,8 @@ class Galerkin:
 
     def dx(self, degree: int) -> ufl.Measure:
         """For an integrand of this degree."""
+        if self.mesh.topology.cell_name() == "tetrahedron" and degree + self._jacobian in (7, 8):
+            degree = 9 - self._jacobian  # those two rules have negative weights
         return ufl.Measure("dx", self.mesh, metadata=self._rule(degree))
 
     def mass(self, f: Term, v: Expr) -> ufl.Form:

@@ -83,6 +83,9 @@ class Coefficients:
             return least
         if region is None:
             return least + LADDER[2]
+        if tree.jumps and mesh.basix_cell() == basix.CellType.tetrahedron:
+            # FFCx's lower rules have negative weights or points on the faces: fatal at a jump.
+            return max(least, 6)
         most = least + (LADDER[1] if tree.jumps else LADDER[-1])
         cells = thinned(mesh, region.cells, PROBED_POINTS // len(rule(mesh, most + 2)[1]))
         best = self._means(tree, cells, most + 2)

@@ -16,8 +16,12 @@ CHUNK = 100_000
 
 
 def rule(mesh: Mesh, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points in the reference cell, and their weights."""
-    points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    """Gauss points strictly inside the reference cell, and their positive weights."""
+    cell, kind = mesh.basix_cell(), basix.QuadratureType.default
+    if cell == basix.CellType.tetrahedron and 3 <= degree <= 8:
+        # Here the default rules have negative weights, or points on the faces, where data may jump.
+        kind = basix.QuadratureType.xiao_gimbutas
+    points, weights = basix.make_quadrature(cell, degree, kind)
     return np.asarray(points), np.asarray(weights)
 
 

@@ -1,7 +1,9 @@
 """The conditions of Kopteva's theory. A run that breaks one goes on, with a warning."""
 
 import math
+from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -20,6 +22,7 @@ from fracfem.solvers.compiling import compile_form
 
 SAMPLED_CELLS = 200
 SAMPLED_VALUES = 65
+ZIGZAG_STEPS = 7
 
 
 class StepCondition:
@@ -80,6 +83,31 @@ class StepCondition:
                 slopes = (tree.at(x, t, beside) - tree.at(x, t, u)) / (beside - u)
             rate = slopes[np.isfinite(slopes)].max(initial=rate)
         return float(rate)
+
+
+class Zigzag:
+    """The sign of a lagged or extrapolated term gone unstable: u turns back at every step."""
+
+    def __init__(self, treatment: str) -> None:
+        self._treatment, self._warned = treatment, False
+        self._extremes: deque[tuple[float, float]] = deque(maxlen=ZIGZAG_STEPS + 1)
+
+    def check(self, low: float, high: float, time: float) -> None:
+        self._extremes.append((low, high))
+        if self._warned or len(self._extremes) <= ZIGZAG_STEPS:
+            return
+        for values in zip(*self._extremes, strict=True):
+            moves = [after - before for before, after in pairwise(values)]
+            turning = all(first * second < 0 for first, second in pairwise(moves))
+            lasting = abs(moves[-1]) > max(0.9 * abs(moves[0]), 1e-3 * max(abs(low), abs(high)))
+            if turning and lasting:
+                self._warned = True
+                warn(
+                    f"By t = {time:.3g}, u swings up and down from step to step, so the "
+                    f"{self._treatment} terms are probably unstable and the result wrong. Use "
+                    'time.nonlinearity = "implicit". More steps help too, but little at a small α.'
+                )
+                return
 
 
 def check_peclet(checker: Checker, method: Galerkin, diffusion: Field, advection: Field) -> None:

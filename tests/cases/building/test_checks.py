@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 
 import pytest
 from posing import ZERO_SIDES, Posed, grid
@@ -69,13 +70,13 @@ def test_the_step_condition_gives_the_fewest_steps_that_meet_it():
     """λ = 10, so that τ^½ must be below 1 / (10 Γ(3/2)): 79 steps."""
     equation = {"source": "10*(u - u^3)", "initial": "2*x - 1"}
 
-    def warnings(steps, **time):
+    def said(steps, **time):
         return Posed(grid("interval", 4), equation, steps=steps, grading=1, **time).warnings
 
-    (warning,) = warnings(78)
+    (warning,) = said(78)
     assert re.search(r"step condition.*λ = 10 .*at least 79 steps", warning)
-    assert not warnings(79)
-    assert not warnings(78, nonlinearity="lagged")
+    assert not said(79)
+    assert not said(78, nonlinearity="lagged")
 
 
 def test_the_step_condition_follows_the_range_of_u():
@@ -116,3 +117,14 @@ def test_with_bounds_the_stiffness_matrix_must_be_an_m_matrix(cell, space, diffu
 def test_a_run_that_cannot_fit_in_memory_is_refused_at_once(mesh, time):
     with pytest.raises(InputError, match="memory"):
         Posed(grid("tetrahedron", mesh), {}, steps=time)
+
+
+@pytest.mark.parametrize(("rate", "unstable"), [(0.5, False), (3, True)])
+def test_an_explicit_term_that_swings_is_reported(rate, unstable):
+    """At α = 1 and τ = 1, a lagged decay multiplies u by 1 − rate at each step."""
+    equation = {"alpha": 1, "initial": 1, "source": f"-{rate}*u"}
+    posed = Posed(grid("interval", 4), equation, end=10, steps=10, nonlinearity="lagged")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        for step in posed.steps():
+            posed.setup.watch(*posed.at([0.0], [1.0]), step)
+    assert sum("probably unstable" in str(w.message) for w in said) == unstable

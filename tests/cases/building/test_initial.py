@@ -90,3 +90,8 @@ def test_the_ritz_projection_of_the_space_fractional_equation_solves_its_own_sys
     equation = {"kind": "space-fractional", "beta": 1.5, "initial": "x - x^2"}
     posed = Posed(grid("interval", 2), equation, space={"projection": "ritz"})
     assert posed.at([0.5]) == pytest.approx(np.diff(data, 2) / np.diff(hat, 2), rel=1e-4)
+
+
+def test_a_jump_along_the_faces_of_tetrahedra_keeps_its_mass():
+    posed = Posed(grid("tetrahedron", 2), {"initial": "x < 0.5"})
+    assert posed.integral() == pytest.approx(0.5, abs=1e-10)
