@@ -6,6 +6,7 @@ import numpy as np
 
 from fracfem.errors import InputError
 from fracfem.files import reference
+from fracfem.files.overlaps import point_in_two_parts
 from fracfem.files.raw_mesh import RawMesh, scramble
 
 BATCH = 50_000  # cells at a time, to bound the memory
@@ -52,11 +53,9 @@ def check_facets(raw: RawMesh, path: Path, notes: list[str]) -> int:
         return raw.cells[cell[:, None], sides[side]]
 
     if counts.max() > 2 and raw.dim == raw.points.shape[1]:
-        raise InputError(
-            f"The mesh '{path}' has cells that overlap, at "
-            f"{_at(raw.points[nodes_of(counts > 2)[0]])}. In gmsh, cut the inner part out of the "
-            "outer one, or join them with `BooleanFragments`."
-        )
+        raise _overlap(path, raw.points[nodes_of(counts > 2)[0]])
+    if (shared := point_in_two_parts(raw)) is not None:
+        raise _overlap(path, shared[None])
     outer = raw.points[np.unique(nodes_of(counts == 1))]
     grid = np.rint((outer - raw.points.min(axis=0)) * (1e11 / np.ptp(raw.points, axis=0).max()))
     spots = np.zeros(len(outer), np.uint64)
@@ -70,6 +69,13 @@ def check_facets(raw: RawMesh, path: Path, notes: list[str]) -> int:
             "a crack, join them in gmsh with `BooleanFragments` or `Coherence;`."
         )
     return max(int(counts.max()), 2)
+
+
+def _overlap(path: Path, nodes: np.ndarray) -> InputError:
+    return InputError(
+        f"The mesh '{path}' has cells that overlap, at {_at(nodes)}. In gmsh, cut the inner part "
+        "out of the outer one, or join them with `BooleanFragments`."
+    )
 
 
 def _signed_volumes(tangents: np.ndarray) -> np.ndarray:

@@ -77,7 +77,8 @@ def _scale(images: Sequence[np.ndarray]) -> ScalarMappable:
     values = values[~np.isnan(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     reach = max(-low, high)
-    if min(-low, high) > 0.2 * reach:
+    # A thin undershoot, as a projection leaves beside a jump, does not make a field two-signed.
+    if min((values < -0.2 * reach).sum(), (values > 0.2 * reach).sum()) > 0.004 * len(values):
         return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     if high - low <= 1e-7 * reach:
         low, high = low - (0.05 * reach or 1), high + (0.05 * reach or 1)
