@@ -216,7 +216,7 @@ class _Builder:
                 self.t,
                 diffusion=self.diffusion,
                 least=self.least_diffusion,
-                closed=not boundaries.held,
+                fixed=boundaries.fixed,
             )
         if not self.method.nodal:
             self.checker.projected(self.diffusion + self.clipped_source, u)

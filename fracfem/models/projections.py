@@ -76,6 +76,11 @@ def project_fractional_ritz(
     values = np.pad(data(fine[1:-1]), 1)
     nodal = values[::PARTS].copy()
     gap = values - np.interp(fine, fine[::PARTS], nodal)
+    # Data that miss a zero end are bent to it within one cell, lest the mismatch spread.
+    ends = data(fine[[0, -1]] + np.array([1e-6, -1e-6]) * (fine[1] - fine[0]))
+    for end, cell in zip(ends, (gap[:PARTS], gap[-PARTS:]), strict=True):
+        if abs(end) > 1e-3 * np.abs(values).max():
+            cell[:] = 0
     integral = fftconvolve(gap, _hat_integrals(order, len(fine)))[: len(fine) : PARTS]
     column = np.diff(np.pad(_hat_integrals(order, cells), (2, 0)), 2)
     if cells > 1:

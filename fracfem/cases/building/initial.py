@@ -69,11 +69,11 @@ def ritz(
     *,
     diffusion: Field,
     least: float,
-    closed: bool,
+    fixed: np.ndarray,
 ) -> None:
     """The data's gradient is that of a much finer interpolant, which has one even at a jump.
 
-    `least` is the least positive value of the diffusion.
+    `least` is the least positive value of the diffusion, and `fixed` are the Dirichlet nodes.
     """
     mesh = method.mesh
     degree = method.degree + (2 if mesh.topology.dim == 3 else 3)
@@ -81,6 +81,9 @@ def ritz(
     interpolate(data, field)
     load = load_vector(method.V, field)
     project_l2(u, method, load, bcs, t)
+    closed = not mesh.comm.allreduce(len(fixed))
+    if not closed:
+        _meet_boundary(data, u, fixed)
     lower, upper = bounding_box(mesh)
     term = Coefficients(method, data, t, 0.0).matrix(at_time(diffusion, 0.0))
     project_ritz(u, method, data, term, least / np.sum((upper - lower) ** 2), bcs, t)
@@ -90,6 +93,22 @@ def ritz(
         sums = np.array([load.sum() - masses @ u.x.array, masses.sum()])
         mesh.comm.Allreduce(MPI.IN_PLACE, sums)
         u.x.array[:] += sums[0] / sums[1]
+
+
+def _meet_boundary(data: fem.Function, held: fem.Function, fixed: np.ndarray) -> None:
+    """Bend the data to the boundary values within one cell.
+
+    The projection sees only slopes, so it would spread a mismatch over the whole body.
+    """
+    gap, bend = fem.Function(held.function_space), fem.Function(data.function_space)
+    gap.interpolate(data)
+    mismatch = (held.x.array - gap.x.array)[fixed]
+    gap.x.array[:] = 0
+    gap.x.array[fixed] = mismatch
+    gap.x.scatter_forward()
+    bend.interpolate(gap)
+    data.x.array[:] += bend.x.array
+    data.x.scatter_forward()
 
 
 def fractional_ritz(u: fem.Function, field: Field, beta: float) -> None:

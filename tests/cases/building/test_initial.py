@@ -95,3 +95,11 @@ def test_the_ritz_projection_of_the_space_fractional_equation_solves_its_own_sys
 def test_a_jump_along_the_faces_of_tetrahedra_keeps_its_mass():
     posed = Posed(grid("tetrahedron", 2), {"initial": "x < 0.5"})
     assert posed.integral() == pytest.approx(0.5, abs=1e-10)
+
+
+def test_the_ritz_projection_confines_a_mismatch_to_the_cells_at_the_boundary():
+    posed = Posed(grid("interval", 8), {"initial": 1}, ZERO_SIDES, space={"projection": "ritz"})
+    np.testing.assert_allclose(posed.nodal(), np.pad(np.ones(7), 1), atol=1e-9)
+    equation = {"kind": "space-fractional", "beta": 1.5, "initial": 1}
+    posed = Posed(grid("interval", 8), equation, space={"projection": "ritz"})
+    np.testing.assert_allclose(posed.nodal(), np.pad(np.ones(7), 1), atol=1e-9)
