@@ -59,8 +59,6 @@ class Equation:
         with self.timers.assembly, np.errstate(all="ignore"):
             self.pattern = self.system.assemble()
             self.solver.set_pattern(self.pattern)
-        # A Riemann-Liouville derivative can be far larger than u, and so can its rounding.
-        self._fluxes_grow = any(field.reading.anchor == "value" for field in self.derivatives)
         closed = not self.numbering.any_fixed and not self.space.value_shape
         self._conserves = (
             closed and self.system.linear and self.space.ufl_element().family_name == "P"
@@ -103,7 +101,7 @@ class Equation:
         self.newton.solve(increment, self.previous, self._held, tolerance)
         if self.newton.iterations > before + 4 and self._is_on_another_branch(increment):
             raise NewtonFailure("the only solution found lies on another branch of the equation")
-        if self._conserves and (self._fluxes_grow or not self.newton.exact):
+        if self._conserves:
             self._restore_mass(increment, tolerance * self.newton.sizes.magnitude)
 
     def force(self, state: np.ndarray, time: float) -> np.ndarray:
@@ -156,8 +154,10 @@ class Equation:
         A constant shift makes the equations sum to zero again.
         """
         with self.timers.assembly:
-            sums = np.array(self.system.balance(increment))
+            sums = self.system.balance(increment)
         self.numbering.comm.Allreduce(MPI.IN_PLACE, sums)
-        leak, response = sums.tolist()
-        if abs(leak) < 10 * limit * abs(response):
+        leak, response, spread = sums.tolist()
+        # Where the response is only partly known, the shift must be no larger than the error.
+        known = self.system.steady and abs(response) > spread / 2
+        if known or abs(leak) < 10 * limit * abs(response):
             increment -= leak / response

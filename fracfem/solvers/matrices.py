@@ -73,10 +73,11 @@ class LocalMatrix:
         self.csr = whole if whole.shape[1] == self._length else whole[:, : self._length]
 
     @cached_property
-    def column_sums(self) -> np.ndarray:
-        """Without the rounding that would make a flux term seem to create mass."""
+    def column_sums(self) -> np.ndarray | None:
+        """Without the rounding that would make a flux term seem to create mass, or None."""
         sums = self.csr.sum(axis=0)
-        return sums * (np.abs(sums) > 1e-13 * abs(self.csr).sum(axis=0))
+        sums *= np.abs(sums) > 1e-13 * abs(self.csr).sum(axis=0)
+        return sums if sums.any() else None
 
     def columns(self, dofs: np.ndarray) -> Any:
         """The part that acts on these dofs, which must be the same at every call."""

@@ -158,9 +158,12 @@ class System:
     def factors(self) -> list[float]:
         return [float(part.value) for part in self._matrices]
 
-    def balance(self, increment: np.ndarray) -> tuple[float, float]:
-        """The sum of a linear residual, and its growth when every increment grows by 1."""
-        total, response = 0.0 if self._data is None else self._data.sum(), 0.0
+    def balance(self, increment: np.ndarray) -> np.ndarray:
+        """The sum of a linear residual, and its growth when every increment grows by 1.
+
+        The growth is that of the stored parts, summed first as it is and then in absolute value.
+        """
+        total, response, spread = 0.0 if self._data is None else self._data.sum(), 0.0, 0.0
         if self._each_iteration is not None:
             for field in self._fields:
                 field.update(increment)
@@ -168,12 +171,15 @@ class System:
             self._each_iteration.add_to(assembled)
             total += assembled.sum()
         for part in self._matrices:
-            if isinstance(part.field, AffineField):
-                if self._each_iteration is None:
-                    part.field.update(increment)
-                response += part.value * np.sum(part.operator.column_sums * part.field.slope)
-            total += part.value * (part.operator.column_sums @ part.field.array)
-        return total, response
+            sums, field = part.operator.column_sums, part.field
+            if sums is None and not field.approximate:
+                continue
+            field.update(increment)  # a projection is collective, even where the sums are zero
+            if sums is not None:
+                growth = sums @ field.slope if np.ndim(field.slope) else field.slope * sums.sum()
+                total += part.value * (sums @ field.array)
+                response, spread = response + part.value * growth, spread + abs(part.value * growth)
+        return np.array([total, response, spread])
 
     def _part(self, term: Stored) -> Part:
         watched = Watch.among(part for part in form_inputs(term.form) if part is not term.field)

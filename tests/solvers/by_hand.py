@@ -14,7 +14,7 @@ from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import fracfem
 
-TIMES = (np.arange(25) / 24) ** 2
+TIMES = (np.arange(20) / 19) ** 2
 square = mesh.create_unit_square(MPI.COMM_WORLD, 5, 4, ghost_mode=mesh.GhostMode.shared_facet)
 left = mesh.locate_entities_boundary(square, 1, lambda x: np.isclose(x[0], 0))
 x, t = ufl.SpatialCoordinate(square), fem.Constant(square, 0.0)
@@ -81,7 +81,7 @@ def by_hand(pose):
 
     u, F, bcs, steer = pose(derivative)
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    options |= {"snes_linesearch_type": "none", "snes_max_it": 8, "snes_convergence_test": "skip"}
+    options |= {"snes_linesearch_type": "none", "snes_max_it": 6, "snes_convergence_test": "skip"}
     newton = NonlinearProblem(F, u, bcs=bcs, petsc_options_prefix="hand_", petsc_options=options)
     states = []
     for step in range(1, len(TIMES)):

@@ -120,6 +120,14 @@ def test_mass_is_kept_on_a_closed_body_by_loose_solves():
     assert rows @ weights == pytest.approx(start, abs=1e-13)
 
 
+@pytest.mark.parametrize("grading", [1, 2])
+def test_mass_is_kept_over_steps_so_long_that_the_matrix_is_nearly_singular(grading):
+    body = Body(2048)
+    body.u.interpolate(lambda x: x[0])
+    fracfem.solve(body.diffusion(Caputo(body.u, 0.9)), Graded(1e9, 20, grading))
+    assert np.trapezoid(np.sort(body.values), dx=1 / 2048) == pytest.approx(0.5, abs=1e-12)
+
+
 def test_periodic_sides_carry_a_wave_that_closed_ones_would_not():
     body = Body(24, dim=2, element=("P", 2))
     body.u.interpolate(lambda x: np.sin(2 * np.pi * (x[0] + x[1])))

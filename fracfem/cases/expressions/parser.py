@@ -142,6 +142,8 @@ class _Parser:
                 raise self.error(token, str(reason)) from None
         if word.lower() in FUNCTIONS:
             raise self.error(token, f"'{word}' is a function: write {word}(...).")
+        if word in ("np", "numpy", "math", "ufl"):
+            raise self.error(token, f"Leave out '{word}.', and write exp(x) or pi alone.")
         choices = suggest(word, [*self.names, *CONSTANTS])
         raise self.error(token, f"Unknown name '{word}'. {choices} Define others in [parameters].")
 

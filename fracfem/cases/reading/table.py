@@ -65,7 +65,8 @@ class Table:
         """Refuse any of these space-separated keys, since they would do nothing."""
         for key in keys.split():
             if key in self:
-                raise self.error(key, f"does not apply: {reason}. Remove it.")
+                by_command = f"or unset it with --set {self.name}.{key}="
+                raise self.error(key, f"does not apply: {reason}. Remove it, {by_command}")
 
     def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
         return self.as_choice(key, self.get(key, default), choices)
