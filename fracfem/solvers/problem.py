@@ -57,8 +57,8 @@ class Problem:
     def _check_form(self) -> None:
         if not isinstance(self.F, ufl.Form):
             raise InputError(
-                f"`F` must be a UFL form, but has the type {type(self.F).__name__}. Write the equation as "
-                "one residual, with no `== 0`, and each term times a measure such as `ufl.dx`."
+                f"`F` must be a UFL form, but has the type {type(self.F).__name__}. Write one "
+                "residual, with no `== 0`, and each term times a measure such as `ufl.dx`."
             )
         for integral in self.F.integrals():
             if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
