@@ -41,7 +41,7 @@ def large() -> Iterator[str]:
 
 
 def messages() -> Iterator[str]:
-    """Counted in the MPI library itself: a run of 257 steps, less a run of one step."""
+    """Counted in the MPI library itself: a run of 272 steps, less a run of 16."""
     with tempfile.TemporaryDirectory() as folder:
         library, log = Path(folder) / "count.so", Path(folder) / "counts"
         subprocess.run(
@@ -53,7 +53,7 @@ def messages() -> Iterator[str]:
             ("Allen-Cahn 3D, CG with Jacobi", "allen_cahn_3d", "space.method=lumped"),
         ):
             counts = []
-            for steps in (1, 257):
+            for steps in (16, 272):
                 log.write_text("")
                 case(*posed, f"time.steps={steps}", ranks=2, env=env)
                 counts.append(

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-DEGREE = 3
-# Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that below this.
-MOST_MAGNIFICATION = 30
+DEGREE = 5
+# Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that factor within
+# this range, and near what the last guess missed by.
+MAGNIFICATIONS = (30, 150)
 
 
 class Extrapolation:
@@ -21,9 +22,12 @@ class Extrapolation:
         self._increments[self._count % DEGREE] = increment
         self._count += 1
 
-    def guess(self, times: np.ndarray, step: int, out: np.ndarray) -> None:
+    def guess(self, times: np.ndarray, step: int, miss: float, out: np.ndarray) -> None:
+        """`miss` is the error of the last guess, in units of the solver's tolerance."""
+        most = min(max(miss, MAGNIFICATIONS[0]), MAGNIFICATIONS[1])
         weights = np.zeros(DEGREE)
-        for degree in range(min(self._count, DEGREE), 0, -1):
+        highest = min(self._count, DEGREE, int(math.log2(most + 1)) - 1)  # as on equal steps
+        for degree in range(highest, 0, -1):
             target, *places = (times[step - degree - 1 : step + 1][::-1] ** self._power).tolist()
             if len(set(places)) < len(places):
                 continue
@@ -31,7 +35,7 @@ class Extrapolation:
                 math.prod((target - other) / (place - other) for other in places if other != place)
                 for place in places
             ]
-            if sum(map(abs, lagrange)) <= MOST_MAGNIFICATION:
+            if sum(map(abs, lagrange)) <= most:
                 for age in range(1, degree + 1):
                     weights[(self._count - age) % DEGREE] = -sum(lagrange[age:])
                 break

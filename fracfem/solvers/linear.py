@@ -77,7 +77,8 @@ class LinearSolver:
         """Roughly what a new matrix costs, in solves."""
         if not self.direct:
             return 2 if self._methods[0] == "jacobi" else 6
-        return max(3, self._numbering.total ** ((self._dim - 1) / self._dim) / 8)
+        separator = self._numbering.total ** ((self._dim - 1) / self._dim)
+        return max(3, separator / (16 if self._symmetric else 8))
 
     def set_pattern(self, pattern: Pattern) -> None:
         rows, idle = self._numbering.rows, self._numbering.idle

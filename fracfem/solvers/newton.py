@@ -60,7 +60,7 @@ class Newton:
         self._gauges: list[float] | None = None
         self._last_gauges: list[float] = []
         self._revision, self._waste, self._unmeasured = 0, 0.0, 0
-        self._excess, self._expected = 0.0, 1.0
+        self._excess, self.first_correction = 0.0, 1.0
         self.iterations, self.sizes = 0, Sizes(system.state.function.function_space)
         self._approximate = any(field.approximate for field in system.derivatives)
         self._mixer = Anderson(numbering.comm, numbering.owned, 20 if self._approximate else 4)
@@ -138,12 +138,12 @@ class Newton:
                 self._renew()
                 relaxation, drift, progress = 1.0, 0.0, Progress(fresh=True)
             rate = drift + (0.0 if certain else max(self._excess, ASSUMED_RATE))
-            aim = max(tolerance / (2 * self._expected), rate / 2)
+            aim = max(tolerance / (2 * self.first_correction), rate / 2)
             size = self._correct(increment, residual, relaxation, aim)
             self.exact = solver.direct and rate < 1e-13
             if self.exact or not ROUNDING < size < math.inf:
                 return math.isfinite(size)
-            self._expected = size if iteration == 0 else self._expected
+            self.first_correction = size if iteration == 0 else self.first_correction
             progress.note(size)
             if progress.count == 1:
                 known = solver.error is not None and (certain or self._unmeasured < TRUSTED_STEPS)

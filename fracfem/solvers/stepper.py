@@ -83,7 +83,8 @@ class Stepper:
             self.memory.load(step)
         equation.pose(rule, step, self._corrections.force(step))
         if not equation.newton.exact:
-            self._extrapolation.guess(rule.timeline.times, step, self.increment)
+            miss = equation.newton.first_correction / min(tolerance, self.tolerance)
+            self._extrapolation.guess(rule.timeline.times, step, miss, self.increment)
         self._boundary = equation.constraints.values(rule.timeline.times[step])
         shift, tolerance = self._corrections.boundary_shift(step), min(tolerance, self.tolerance)
         if equation.system.waves:  # an error in u is one in its rate, which lasts to the end
