@@ -1,7 +1,7 @@
 """Run the benchmarks on a quiet machine. The exit status is 1 if a target is missed.
 
-python benchmarks/run.py            all but `large`, in about ten minutes
-python benchmarks/run.py heat large the named ones; `large` needs about 12 GB
+python benchmarks/run.py            all but `large`, in under ten minutes
+python benchmarks/run.py heat large the named ones; `large` needs about 7 GB
 """
 
 import sys
