@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fracfem.errors import InputError, RunError
 
 _LASTING: list[MPI.Comm] = []
@@ -36,6 +38,15 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
             return known
     _LASTING.append(comm.Dup())
     return _LASTING[-1]
+
+
+def largest(comm: MPI.Comm, value: float) -> float:
+    """The maximum over ranks. MPI's own may drop a NaN."""
+    return float(np.max(comm.allgather(value)))
+
+
+def max_norm(comm: MPI.Comm, values: np.ndarray) -> float:
+    return largest(comm, np.abs(values).max(initial=0.0))
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:

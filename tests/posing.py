@@ -11,10 +11,11 @@ import numpy as np
 from files.samples import SHAPES
 
 from fracfem.cases.build import build
-from fracfem.cases.measures import NodalError, integral_weights, l2_norm, largest
+from fracfem.cases.measures import NodalError, integral_weights, l2_norm
 from fracfem.cases.reader import read_case
 from fracfem.errors import FracfemWarning
 from fracfem.files.probes import Probes
+from fracfem.parallel import largest
 from fracfem.solvers.march import march
 
 COMM = MPI.COMM_WORLD

@@ -7,8 +7,6 @@ hold, and a run then has no form to compile beyond those of its equation.
 import math
 from collections.abc import Callable, Iterator
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -58,11 +56,6 @@ class NodalError:
     def __call__(self, array: np.ndarray, t: float) -> float:
         values = array.reshape(-1, self._block)[: self._owned].T
         return float(np.abs(values - self._exact(self._points, t)).max(initial=0.0))
-
-
-def largest(comm: MPI.Comm, value: float) -> float:
-    """The maximum over ranks. MPI's own may drop a NaN."""
-    return float(np.max(comm.allgather(value)))
 
 
 class _Rule:

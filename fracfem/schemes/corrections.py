@@ -8,7 +8,7 @@ from scipy.special import bernoulli, hyp1f1, rgamma
 
 from fracfem.schemes.series import convolve
 
-# Past this, rounding in the starting weights is no longer far below the solver's tolerance.
+# Past this, rounding in the starting weights comes near the solver's tolerance.
 LARGEST_CONDITION = 1e8
 
 

@@ -4,6 +4,7 @@ import re
 import shutil
 import sysconfig
 from collections.abc import Callable
+from functools import partial
 from os import environ
 from pathlib import Path
 from time import time
@@ -34,11 +35,10 @@ def compile_apart(form: ufl.Form) -> list[fem.Form]:
     rules: dict[str, list[str]] = {}
     groups: dict[int, list[ufl.Integral]] = {}
     for integral in form.integrals():
-        rule, known = (
-            repr(sorted(integral.metadata().items())),
-            rules.setdefault(integral.integral_type(), []),
-        )
-        known += [rule] * (rule not in known)
+        rule = repr(sorted(integral.metadata().items()))
+        known = rules.setdefault(integral.integral_type(), [])
+        if rule not in known:
+            known.append(rule)
         groups.setdefault(known.index(rule), []).append(integral)
     return [compile_form(ufl.Form(integrals)) for integrals in groups.values()]
 
@@ -61,10 +61,11 @@ def _mending[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
             return build()
         except Exception as error:  # the compiler's errors share no narrower base
             text = comm.bcast(f"{type(error).__name__}: {error}")  # only rank 0 has the cause
-            stale = re.search(r"remove (.*?\.c)\)", text)
-            if stale is None:
+            named = re.search(r"remove (.*?\.c)\)", text)
+            if named is None:
                 raise _explained(text) from error
-            on_root(comm, lambda: _remove_if_stale(Path(stale[1])))  # noqa: B023
+            stale = Path(named[1])
+            on_root(comm, partial(_remove_if_stale, stale))
     raise RunError(
         f"Another job has been compiling a form for minutes. If none is, remove {stale}."
     )

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import la
+from ufl.core.expr import Expr
 
 from fracfem.forms.rewriting import Rewritten
 from fracfem.schemes.quadratic import LARGEST_GROWTH
@@ -63,6 +64,12 @@ class Equation:
         self._conserves = (
             closed and self.system.linear and self.space.ufl_element().family_name == "P"
         )
+
+    @property
+    def coefficients(self) -> list[Expr]:
+        """The functions and constants that the form and its orders were given."""
+        orders = [part for field in self.derivatives for part in field.order.inputs]
+        return [*self.system.coefficients, *orders]
 
     def linear_solver(self, petsc_options: Mapping[str, Any] | None) -> LinearSolver:
         if self.system.dense is None:

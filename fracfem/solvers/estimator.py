@@ -19,6 +19,7 @@ from scipy.sparse import csr_array
 from scipy.special import rgamma
 
 from fracfem.history.readings import Terms
+from fracfem.parallel import max_norm
 from fracfem.schemes.l1 import LinearRule
 from fracfem.solvers.barrier import Barrier
 from fracfem.solvers.compiling import compile_form
@@ -105,14 +106,12 @@ class Estimator:
             made, shift = self._follow(step, place, barrier)
             self._solver.solve(residual, self._image, 0.02)
             pairing, square = self._sums(residual @ self._image, self._square(self._image))
-        if self._evolving is not None:
-            pairing = 0.0  # it means nothing for a saddle point
         # J was made for another μ. By convexity this corrects for that, and errs on the safe side.
         least = made.least + shift
         kept = made.least / least
-        bound = max(
-            (abs(pairing) - shift * kept * square) / least * bool(pairing), square * kept**2
-        )
+        bound = square * kept**2
+        if self._evolving is None:  # the pairing means nothing for a saddle point
+            bound = max((abs(pairing) - shift * kept * square) / least, bound)
         return made.allowance * math.sqrt(bound / self._volume)
 
     def lifted(self, defect: np.ndarray) -> float:
@@ -200,8 +199,7 @@ class Estimator:
             self._install(spatial + boost * inertial)
             for _ in range(4):
                 self._solver.solve(self._weighed(self._slowest), self._image, 0.01)
-                largest = max(self._comm.allgather(np.abs(self._image).max(initial=0.0)))
-                self._slowest[:] = self._image / (largest or 1.0)
+                self._slowest[:] = self._image / (max_norm(self._comm, self._image) or 1.0)
             least, inertia = quotients()
             if least + boost * inertia > boost * inertia / 2:
                 break

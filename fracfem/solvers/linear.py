@@ -59,7 +59,7 @@ class LinearSolver:
         self._ksp: Any = None
         self._inner: set[str] = set()
         self.error: float | None = 0.0
-        self.direct, self.updates, self.iterations = True, 0, 0
+        self.direct = True
         sizes = (numbering.owned, numbering.total)
         self._matrix = PETSc.Mat().create(numbering.comm)
         self._matrix.setSizes((sizes, sizes), numbering.block)
@@ -92,7 +92,6 @@ class LinearSolver:
     def update(self) -> None:
         """Take up the matrix that has been written to `entries`."""
         self._matrix.setValuesCOO(self._values)
-        self.updates += 1
         if self._symmetric and not self._looks_symmetric():
             self._symmetric = False
             self._configure()
@@ -143,7 +142,6 @@ class LinearSolver:
         if self.direct:
             return True
         iterations = ksp.getIterationNumber()
-        self.iterations += iterations
         if self._tuned:
             rtol = ksp.getTolerances()[0]
             slowness = iterations / math.log(2 / rtol)  # half the root of the condition number

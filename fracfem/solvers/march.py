@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from fracfem.errors import InputError, RunError
+from fracfem.parallel import max_norm
 from fracfem.schemes.checks import require_positive
 from fracfem.schemes.grids import Adaptive, Grid, Timeline
 from fracfem.schemes.l1 import L1
@@ -162,7 +163,7 @@ class Run:
 
     def _failure(self, cause: NewtonFailure) -> RunError:
         comm, target = self._equation.numbering.comm, self._timeline.times[self.index + 1]
-        size = max(comm.allgather(np.abs(self._equation.u).max(initial=0.0)))
+        size = max_norm(comm, self._equation.u)
         with np.errstate(all="ignore"):
             boundary = self._equation.constraints.values(target)
         self._equation.clock.set(self.t)

@@ -14,6 +14,7 @@ import numpy as np
 from fracfem.errors import InputError
 from fracfem.files.checkpoints import AFRESH, read_header, read_vectors, write_checkpoint
 from fracfem.forms.traversal import inputs
+from fracfem.parallel import max_norm
 from fracfem.schemes.grids import Adaptive, Grid
 from fracfem.schemes.rules import Scheme
 from fracfem.solvers.adaptive import Controller
@@ -52,13 +53,12 @@ class Checkpoints:
                 np.array([fixed, copies])
             ).tolist(),
         }
-        given = [*equation.system.coefficients, *inputs(*equation.constraints.expressions)]
-        given += [part for field in equation.derivatives for part in field.order.inputs]
+        given = [*equation.coefficients, *inputs(*equation.constraints.expressions)]
         self._watch = Watch(numbering.comm, [c for c in given if c is not equation.clock.t])
         self._steered = False
 
     def save(self, path: str | os.PathLike, stepper: Stepper, notes: dict[str, Any]) -> None:
-        # Once the user has steered the coefficients, their values no longer tell problems apart.
+        # The values of coefficients that the user steers cannot tell problems apart.
         self._steered |= bool(self._watch.changed())
         header = {
             "notes": notes,
@@ -110,7 +110,7 @@ class Checkpoints:
         equation, timeline = self._equation, self._memory.rule.timeline
         state, numbering, sums = equation.u.copy(), equation.numbering, []
         owned = equation.constraints.fixed < numbering.owned
-        size = max(numbering.comm.allgather(np.abs(state).max(initial=0.0))) or 1.0
+        size = max_norm(numbering.comm, state) or 1.0
         test = state / size
         if not equation.space.element.needs_dof_transformations:
             test = test * (test > 0) + 0.5

@@ -9,6 +9,7 @@ converge however stiff the problem is, and Anderson acceleration makes them quic
 import numpy as np
 
 from fracfem.history.readings import Reading
+from fracfem.parallel import max_norm
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.anderson import Anderson
 from fracfem.solvers.equation import Equation
@@ -43,7 +44,7 @@ def coupled_start(
             equation.solve(increment, boundary, tolerance * 1e-3)
             new[index] = before + increment
         change = new - old
-        size = max(numbering.comm.allgather(np.abs(change).max(initial=0.0)))
+        size = max_norm(numbering.comm, change)
         size /= max(equation.newton.sizes.magnitude, 1e-290)
         if first or (sweep and size <= tolerance / 10) or (sweep > 30 and last <= size < 1e-8):
             return new.copy()

@@ -49,8 +49,7 @@ class Stepper:
         self._extrapolation = Extrapolation(len(self.initial), min(1.0, *orders))
         self._start: np.ndarray | None = None
         self._disturbed = False
-        orders = [part for field in equation.derivatives for part in field.order.inputs]
-        self._watching = bool(Watch.among([*equation.system.coefficients, *orders]))
+        self._watching = bool(Watch.among(equation.coefficients))
 
     def resume(self, index: int, *, pending: bool) -> None:
         """Go on from vectors that have been read from a checkpoint."""
@@ -82,11 +81,12 @@ class Stepper:
         with equation.timers.history:
             self.memory.load(step)
         equation.pose(rule, step, self._corrections.force(step))
+        tolerance = min(tolerance, self.tolerance)
         if not equation.newton.exact:
-            miss = equation.newton.first_correction / min(tolerance, self.tolerance)
+            miss = equation.newton.first_correction / tolerance
             self._extrapolation.guess(rule.timeline.times, step, miss, self.increment)
         self._boundary = equation.constraints.values(rule.timeline.times[step])
-        shift, tolerance = self._corrections.boundary_shift(step), min(tolerance, self.tolerance)
+        shift = self._corrections.boundary_shift(step)
         if equation.system.waves:  # an error in u is one in its rate, which lasts to the end
             tolerance *= rule.timeline.size(step) / rule.timeline.end
         equation.solve(

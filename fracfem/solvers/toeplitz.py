@@ -44,7 +44,7 @@ class ToeplitzSolver:
 
     def __init__(self, term: ToeplitzTerm, state: AffineField) -> None:
         self._term, self._state = term, state
-        self.direct, self.error, self.updates = False, 0.0, 0
+        self.direct, self.error = False, 0.0
 
     def set_pattern(self, pattern: Pattern) -> None:
         self._pattern, self.entries = pattern, np.zeros(len(pattern.rows))
@@ -58,7 +58,7 @@ class ToeplitzSolver:
             diagonals[index] += values.mean() if len(values) else 0.0
         self._scale = np.abs(diagonals).max()
         self._product = lambda x: (sparse @ x + slope * term.product(x)) / self._scale
-        self._inverse, self.updates = _inverse(diagonals / self._scale), self.updates + 1
+        self._inverse = _inverse(diagonals / self._scale)
         probe = np.sin(np.linspace(0.1, 3, len(term.dofs)))
         self.direct = bool(np.abs(self._inverse(self._product(probe)) - probe).max() < 1e-10)
 

@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fracfem.cases.measures import Exact, NodalError, integral_weights, l2_norm, largest
+from fracfem.cases.measures import Exact, NodalError, integral_weights, l2_norm
 from fracfem.files.probes import Probes
+from fracfem.parallel import largest
 
 ROWS_AT_ONCE = 1024
 

@@ -54,7 +54,7 @@ class Series:
 
 
 def check_series(path: Path, mark: Mark) -> None:
-    """Refuse to go on from a file that no longer begins with the rows of the checkpoint."""
+    """Refuse to go on from a file that does not begin with the rows of the checkpoint."""
     checksum = 0
     if path.is_file():
         with path.open("rb") as file:

@@ -11,9 +11,10 @@ import numpy as np
 
 from fracfem.cases.build import Setup, build
 from fracfem.cases.case import Case
-from fracfem.cases.measures import Exact, NodalError, l2_norm, largest
+from fracfem.cases.measures import Exact, NodalError, l2_norm
 from fracfem.cases.studying.transfer import Transfer
 from fracfem.errors import InputError
+from fracfem.parallel import largest
 from fracfem.schemes.grids import Grid, Uniform
 from fracfem.solvers.march import Step, march
 
