@@ -1,6 +1,7 @@
 """One rank's part of a field as a VTK file. The mesh is encoded once, and copied into each."""
 
 import zlib
+from base64 import b64encode
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -52,38 +53,37 @@ class Piece:
 
         self._cells, self._name, self._block = len(nodes), name, V.dofmap.bs
         self._components = 3 if self._block == 2 else self._block  # ParaView's vectors have three
-        self._integer = "Int32" if nodes.size < 2**31 else "Int64"
-        integer = np.dtype(self._integer.lower()).newbyteorder("<")
+        kind = "Int32" if nodes.size < 2**31 else "Int64"
+        integer = np.dtype(kind.lower()).newbyteorder("<")
         number = (np.cumsum(home >= 0) - 1).astype(integer)
+        order = _vtk_order(mesh.topology.cell_type, degree, len(places))
+        ends = np.arange(1, len(nodes) + 1, dtype=integer) * len(places)
+        types = np.full(len(nodes), TYPES[cell][degree > 1], np.uint8)
         self._mesh = [
-            _encode(points.astype("<f8"), 1),
-            _encode(number[nodes[:, _vtk_order(mesh.topology.cell_type, degree, len(places))]], 1),
-            _encode(np.arange(1, len(nodes) + 1, dtype=integer) * len(places), 1),
-            _encode(np.full(len(nodes), TYPES[cell][degree > 1], np.uint8), 1),
+            b"<Points>",
+            _data_array('type="Float64" NumberOfComponents="3"', points.astype("<f8")),
+            b"</Points>\n<Cells>\n",
+            _data_array(f'type="{kind}" Name="connectivity"', number[nodes[:, order]]),
+            _data_array(f'type="{kind}" Name="offsets"', ends),
+            _data_array('type="UInt8" Name="types"', types),
+            b"</Cells>\n",
         ]
 
     def write(self, path: Path, array: np.ndarray, t: float) -> None:
         values = np.zeros((len(self._used), self._components), "<f8")
         nodal = self._sample(array) if self._sample else array.reshape(-1, self._block)[self._used]
         values[:, : self._block] = nodal.reshape(-1, self._block)
-        offsets = np.cumsum([0, *map(len, self._mesh)])
-        at = [f'format="appended" offset="{offset}"/>' for offset in offsets]
-        text = (
+        opening = (
             f"{OPENING.format('UnstructuredGrid')}<UnstructuredGrid>\n"
             '<FieldData><DataArray type="Float64" Name="TimeValue" NumberOfTuples="1" '
             f'format="ascii">{float(t)!r}</DataArray></FieldData>\n'
             f'<Piece NumberOfPoints="{len(values)}" NumberOfCells="{self._cells}">\n'
-            f'<Points><DataArray type="Float64" NumberOfComponents="3" {at[0]}</Points>\n'
-            f'<Cells>\n<DataArray type="{self._integer}" Name="connectivity" {at[1]}\n'
-            f'<DataArray type="{self._integer}" Name="offsets" {at[2]}\n'
-            f'<DataArray type="UInt8" Name="types" {at[3]}\n</Cells>\n'
-            f"<PointData{self._role}><DataArray {self._field} {at[4]}</PointData>\n"
-            '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
         )
         with path.open("wb") as file:
+            file.writelines([opening.encode(), *self._mesh, f"<PointData{self._role}>".encode()])
             # Values hardly compress, and trying would cost more than all the rest.
-            file.writelines([text.encode(), *self._mesh, _encode(values, 0)])
-            file.write(b"\n</AppendedData>\n</VTKFile>\n")
+            file.write(_data_array(self._field, values, level=0))
+            file.write(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
     def summary(self, pieces: Sequence[str]) -> str:
         """The text of the `.pvtu` file that joins the pieces of all ranks."""
@@ -126,8 +126,15 @@ def _vtk_order(cell: cpp.mesh.CellType, degree: int, count: int) -> np.ndarray:
     return order
 
 
-def _encode(array: np.ndarray, level: int) -> bytes:
+def _data_array(attributes: str, array: np.ndarray, level: int = 1) -> bytes:
+    """The XML element that holds an array, compressed at zlib's `level` and then in base64.
+
+    Raw data after the XML would be a quarter smaller, but meshio cannot read that on new Pythons.
+    """
     data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     blocks = [zlib.compress(data[i : i + BLOCK].data, level) for i in range(0, len(data), BLOCK)]
-    sizes = [len(blocks), BLOCK, len(data) % BLOCK, *map(len, blocks)]
-    return b"".join([np.array(sizes, "<u8").tobytes(), *blocks])
+    sizes = np.array([len(blocks), BLOCK, len(data) % BLOCK, *map(len, blocks)], "<u8")
+    tag = f'<DataArray {attributes} format="binary">'.encode()
+    return b"".join(
+        [tag, b64encode(sizes.tobytes()), b64encode(b"".join(blocks)), b"</DataArray>\n"]
+    )
