@@ -1,1 +1,9 @@
-import mpi4py.MPI  # noqa: F401 (it must be loaded before DOLFINx is)
+import os
+from importlib import import_module
+
+from support import MPI_SETTINGS
+
+for name, value in MPI_SETTINGS.items():
+    os.environ.setdefault(name, value)
+
+import_module("mpi4py.MPI")  # after its settings, and before DOLFINx

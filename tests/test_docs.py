@@ -9,12 +9,11 @@ import os
 import re
 import shlex
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, run
 
 import fracfem
 
@@ -43,9 +42,7 @@ def anchors(page):
 
 
 def run_command(command):
-    result = subprocess.run(
-        ["sh", "-c", command], stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300
-    )
+    result = run(["sh", "-c", command])
     assert result.returncode == 0, f"{command}\n{result.stdout}{result.stderr}"
 
 

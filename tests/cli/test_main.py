@@ -2,12 +2,11 @@
 
 import os
 import re
-import subprocess
 from pathlib import Path
 
 import pytest
 from runs import PLANE, ROD, assert_same_results, read_summary, write_case
-from support import launcher, python
+from support import launcher, python, run
 
 from fracfem.cli.main import main
 from fracfem.cli.new import examples
@@ -73,8 +72,8 @@ def test_a_log_that_cannot_be_written_does_not_end_the_run():
     os.close(reader)
     with open(writer, "w") as closed:
         words = [*launcher(1), "-m", "fracfem", "run", "case.toml"]
-        done = subprocess.run(words, stdout=closed, stderr=subprocess.PIPE, timeout=300)
-    assert (done.returncode, done.stderr) == (0, b"")
+        done = run(words, stdout=closed)
+    assert (done.returncode, done.stderr) == (0, "")
     assert read_summary("results/case")["status"] == "finished"
 
 

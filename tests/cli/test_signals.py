@@ -2,12 +2,12 @@
 
 import os
 import signal
-import subprocess
 import time
 
+import psutil
 import pytest
 from runs import ROD, assert_same_results, read_summary, write_case
-from support import launcher, python
+from support import is_open_mpi, launcher, python, started
 
 from fracfem.cases.run import run_case
 from fracfem.cases.running.progress import Progress
@@ -18,19 +18,20 @@ LONG = ROD.replace("steps = 20", "steps = 400000\ngrading = 1") + "times = [0, 1
 
 def interrupt(folder, number, *options, ranks, wait_for):
     words = [*launcher(ranks), "-m", "fracfem", "run", "case.toml", "--output", "out", *options]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(words, cwd=folder, text=True, start_new_session=True, **pipes) as job:
-        try:
-            deadline = time.monotonic() + 120
-            while not (folder / "out" / wait_for).exists():
-                assert job.poll() is None, job.stderr.read()
-                assert time.monotonic() < deadline
-                time.sleep(0.01)
-            time.sleep(0.05)
+    with started(words, cwd=folder) as job:
+        deadline = time.monotonic() + 120
+        while not (folder / "out" / wait_for).exists():
+            assert job.poll() is None, job.stderr.read()
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        time.sleep(0.05)
+        if ranks > 1 and number != signal.SIGUSR1 and is_open_mpi():
+            # Its launcher follows these with SIGKILL, so signal the ranks, as a scheduler does.
+            for rank in psutil.Process(job.pid).children():
+                rank.send_signal(number)
+        else:
             os.killpg(job.pid, number)  # to the whole group, as a terminal does
-            _, errors = job.communicate(timeout=120)
-        finally:
-            job.kill()
+        _, errors = job.communicate(timeout=120)
     return job.returncode, errors
 
 
