@@ -15,7 +15,16 @@ from ufl.core.expr import Expr
 from fracfem.errors import InputError
 from fracfem.forms.coefficients import TimedConstant, TimedFunction
 from fracfem.forms.operators import Derivative, Extrapolated, Interpolated, Lagged, TimeOperator
-from fracfem.forms.traversal import fold, form_inputs, holds, inputs, nodes, rebuilt, substitute
+from fracfem.forms.traversal import (
+    fold,
+    form_inputs,
+    holds,
+    inputs,
+    nodes,
+    rebuilt,
+    substitute,
+    without_labels,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +65,12 @@ class Rewritten:
     @property
     def slots(self) -> list[Slot]:
         return list(self._slots.values())
+
+    @property
+    def unknowns(self) -> list[fem.Function]:
+        """The functions that follow the new u: itself, its derivatives and its interpolants."""
+        implicit = [function for function, g in self.interpolants.items() if holds(g, self.u)]
+        return [self.u, *(slot.function for slot in self.slots), *implicit]
 
     def interpolant(self, g: Expr) -> fem.Function:
         for function, known in self.interpolants.items():
@@ -125,7 +140,7 @@ class Rewritten:
         for function in inputs(g):
             if function in self.interpolants:
                 g = substitute(g, function, self.interpolants[function])
-        g = fold(expand_derivatives(g), _multiply_out)
+        g = without_labels(expand_derivatives(g))
         if any(
             isinstance(node, ufl.Argument) or (isinstance(node, kinds.Grad) and holds(node, self.u))
             for node in nodes(g)
@@ -154,20 +169,4 @@ def _settled(integral: ufl.Integral) -> ufl.Integral:
         metadata.setdefault(
             "quadrature_degree", max(estimate) if isinstance(estimate, tuple) else estimate
         )
-    return integral.reconstruct(
-        integrand=fold(integral.integrand(), _multiply_out), metadata=metadata
-    )
-
-
-def _multiply_out(node: Expr, operands: list[Expr]) -> Expr:
-    """Small powers as products, which cost a twentieth of a call to `pow`."""
-    if isinstance(node, kinds.Variable):
-        return operands[0]
-    if isinstance(node, kinds.Power) and isinstance(operands[1], kinds.RealValue):
-        base, power = operands[0], float(operands[1])
-        if power in range(2, 9):
-            product = base
-            for _ in range(int(power) - 1):
-                product = kinds.Product(product, base)
-            return product
-    return rebuilt(node, operands)
+    return integral.reconstruct(integrand=without_labels(integral.integrand()), metadata=metadata)

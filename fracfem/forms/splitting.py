@@ -16,19 +16,12 @@ from ufl import classes as kinds
 from ufl.core.expr import Expr
 
 from fracfem.forms.coefficients import FixedConstant, TimedConstant, TimedFunction
+from fracfem.forms.data_terms import LINEAR, separate
 from fracfem.forms.pointwise import is_pointwise
+from fracfem.forms.powers import powers_as_products
 from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.traversal import fold, inputs, rebuilt
+from fracfem.forms.traversal import fold, inputs, rebuilt, zero_like
 
-LINEAR = (
-    kinds.Indexed,
-    kinds.IndexSum,
-    kinds.ComponentTensor,
-    kinds.Restricted,
-    kinds.Grad,
-    kinds.Conj,
-    kinds.Real,
-)
 # Each stored term is a form to compile and a product at every step.
 MOST_TERMS = 24
 
@@ -71,14 +64,15 @@ class Forms:
 def split(rewritten: Rewritten, t: fem.Constant | None) -> Forms:
     splitter, forms = _Splitter(rewritten, t), Forms()
     groups: dict[Kind | bool, list[ufl.Integral]] = {}
-    for integral in rewritten.integrals:
-        integrand = integral.integrand()
-        if _at_nodes(integral, rewritten.u.function_space):
-            integrand = splitter.with_interpolants(integrand)
-        for kind, term in splitter.terms(integrand).items():
-            forms.linear &= len(kind.fields) < 2
-            key = kind if kind.stored else splitter.is_implicit(term)
-            groups.setdefault(key, []).append(integral.reconstruct(integrand=term))
+    for implicit, integrals in zip((True, False), separate(rewritten), strict=True):
+        for integral in integrals:
+            integrand = integral.integrand()
+            if _at_nodes(integral, rewritten.u.function_space):
+                integrand = splitter.with_interpolants(integrand)
+            for kind, term in splitter.terms(integrand).items():
+                forms.linear &= len(kind.fields) < 2
+                piece = integral.reconstruct(integrand=powers_as_products(term))
+                groups.setdefault(kind if kind.stored else implicit, []).append(piece)
     for key, integrals in groups.items():
         form = ufl.Form(integrals)
         if key is True:
@@ -103,10 +97,6 @@ def _product(factor: Factor) -> Expr:
     return math.prod(factor, start=ufl.as_ufl(1))
 
 
-def _zero(like: Expr) -> Expr:
-    return kinds.Zero(like.ufl_shape, like.ufl_free_indices, like.ufl_index_dimensions)
-
-
 class _Splitter:
     def __init__(self, rewritten: Rewritten, t: fem.Constant | None) -> None:
         self._rewritten = rewritten
@@ -115,14 +105,6 @@ class _Splitter:
 
     def terms(self, integrand: Expr) -> Terms:
         return fold(integrand, self._visit)[0]
-
-    def is_implicit(self, term: Expr) -> bool:
-        interpolants = self._rewritten.interpolants
-        return any(
-            part in set(self._unknowns)
-            or (part in interpolants and self.is_implicit(interpolants[part]))
-            for part in inputs(term)
-        )
 
     def with_interpolants(self, integrand: Expr) -> Expr:
         """Under the vertex rule, whatever would be assembled anew can be taken at the nodes."""
@@ -182,6 +164,8 @@ class _Splitter:
         if isinstance(node, kinds.Sum):
             pairs = [*operands[0].items(), *operands[1].items()]
         elif isinstance(node, kinds.Product):
+            if all(any(kind.fields for kind in terms) for terms in operands):
+                return None  # multiplied out, the terms of (u − a)(u − b) would cancel
             for first, a in operands[0].items():
                 for second, b in operands[1].items():
                     factor, fields = first.factor + second.factor, first.fields + second.fields
@@ -210,7 +194,9 @@ class _Splitter:
             if test.fields:
                 return None
             for kind in dict.fromkeys(k for terms in operands[start:] for k in terms):
-                entries = [t.get(kind, _zero(c)) for t, c in zip(operands, children, strict=True)]
+                entries = [
+                    t.get(kind, zero_like(c)) for t, c in zip(operands, children, strict=True)
+                ]
                 term = rebuilt(node, [*children[:start], *entries[start:]])
                 pairs.append((Kind(kind.factor, kind.fields, kind.stored and test.stored), term))
         else:

@@ -53,3 +53,18 @@ def form_inputs(form: ufl.Form) -> list[Expr]:
 
 def holds(root: Expr, terminal: Expr) -> bool:
     return any(node is terminal for node in nodes(root))
+
+
+def zero_like(expression: Expr) -> Expr:
+    return ufl.classes.Zero(
+        expression.ufl_shape, expression.ufl_free_indices, expression.ufl_index_dimensions
+    )
+
+
+def without_labels(root: Expr) -> Expr:
+    """Drop the marks of `ufl.variable`, which mean nothing once derivatives are expanded."""
+
+    def visit(node: Expr, operands: list[Expr]) -> Expr:
+        return operands[0] if isinstance(node, ufl.classes.Variable) else rebuilt(node, operands)
+
+    return fold(root, visit)

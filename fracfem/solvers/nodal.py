@@ -10,10 +10,14 @@ from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
+from fracfem.forms.elements import is_nodal
 from fracfem.forms.pointwise import Pointwise, is_pointwise
+from fracfem.forms.powers import powers_as_products
 from fracfem.forms.traversal import fold
 from fracfem.solvers.compiling import compile_expression
 from fracfem.solvers.coordinates import node_coordinates
+
+__all__ = ["Component", "NodalValues", "components", "is_nodal", "local_length", "owned_length"]
 
 
 def local_length(V: fem.FunctionSpace) -> int:
@@ -64,7 +68,7 @@ class NodalValues:
         self, expression: Expr, component: Component, nodes: np.ndarray | slice = slice(None)
     ) -> None:
         space, self._nodes = component.space, nodes
-        expression = strip_variables(expand_derivatives(expression))
+        expression = powers_as_products(strip_variables(expand_derivatives(expression)))
 
         def visit(node: Expr, operands: list[bool]) -> bool:
             return is_pointwise(node, operands, lambda function: function.function_space == space)
