@@ -25,6 +25,7 @@ from fracfem.errors import InputError, RunError
 from fracfem.parallel import on_root, together
 from fracfem.solvers.march import Run, march
 from fracfem.solvers.threads import SingleThread
+from fracfem.stack import check_stack
 
 type PathLike = str | os.PathLike[str]
 
@@ -99,6 +100,7 @@ def open_case(
     path: PathLike, overrides: Sequence[str], output: PathLike | None, comm: MPI.Comm
 ) -> tuple[Case, Folder]:
     """The case, and the folder for its results."""
+    check_stack()
     if isinstance(overrides, str):
         overrides = [overrides]
     with together(comm):

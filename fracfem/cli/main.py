@@ -52,6 +52,9 @@ def _execute(arguments: argparse.Namespace, comm: Any) -> None:
 
     # PETSc's own handler would abort on a scheduler's signal, and on a closed pipe.
     petsc4py.init(["fracfem", "-no_signal_handler"])
+    from fracfem.stack import check_stack
+
+    check_stack()
     if arguments.command == "run":
         from fracfem.cases.run import run_case
 

@@ -20,6 +20,7 @@ from fracfem.files.refinement import bisect
 from fracfem.files.shapes import refinement_factor, require_cells
 from fracfem.files.xdmf import read_xdmf
 from fracfem.parallel import together
+from fracfem.stack import check_stack
 
 SUFFIXES = (".msh", ".geo", ".xdmf")
 
@@ -36,6 +37,7 @@ def read_mesh(
     `size` is the size of the largest cells of a `.geo`. Each of the `refine` refinements halves
     every edge. Cells are numbered alike on any number of ranks, so checkpoints move between them.
     """
+    check_stack()
     notes: list[str] = []
     raw = outline = None
     with together(comm):

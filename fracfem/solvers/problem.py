@@ -13,6 +13,7 @@ from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
 from fracfem.forms.traversal import inputs, nodes
 from fracfem.solvers.constraints import Condition, Dirichlet, Periodic
+from fracfem.stack import check_stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Problem:
     initial_rate: fem.Function | Expr | float | None = None
 
     def __post_init__(self) -> None:
+        check_stack()
         bcs = (
             self.bcs if isinstance(self.bcs, list | tuple) else [self.bcs] * (self.bcs is not None)
         )

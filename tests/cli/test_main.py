@@ -135,3 +135,9 @@ def test_a_missing_dolfinx_is_named_with_the_cure(monkeypatch, capsys):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     assert main(["run", "case.toml"]) == 2
     assert "[binary]" in capsys.readouterr().err
+
+
+def test_a_log_gets_plain_lines_under_mpi():
+    done = fracfem("run case.toml", ranks=2)
+    assert "\n100%  step 20/20" in done.stdout
+    assert "\x1b" not in done.stdout

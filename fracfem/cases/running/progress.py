@@ -20,6 +20,11 @@ def say(text: str, end: str = "\n") -> None:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
+def is_terminal() -> bool:
+    """Tell whether a person watches the output. Open MPI gives ranks a terminal even for a log."""
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
+
+
 class Sample(NamedTuple):
     step: int
     t: float
@@ -31,7 +36,7 @@ class Progress:
 
     def __init__(self, end: float, steps: int | None, *, shown: bool) -> None:
         self._end, self._steps, self._shown = end, steps, shown
-        self._terminal = sys.stdout.isatty()
+        self._terminal = is_terminal()
         self._samples: list[Sample] = []
         self._started = self._printed_at = perf_counter()
         self._printed_share = 0.0
