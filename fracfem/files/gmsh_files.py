@@ -27,9 +27,10 @@ CELLS = {
     (3, 8): "hexahedron",
 }
 LIBRARIES = (
-    "Install it with `pip install gmsh`, and its system libraries with `apt install libglu1-mesa "
-    "libgl1 libgomp1 libxcursor1 libxft2 libxinerama1` or `dnf install mesa-libGLU mesa-libGL "
-    "libgomp libXcursor libXft libXinerama`. An .xdmf mesh needs none of these."
+    "Install it with `conda install -c conda-forge python-gmsh`, or with `pip install gmsh` (not "
+    "on Linux for ARM) and its system libraries: `apt install libglu1-mesa libgl1 libgomp1 "
+    "libxcursor1 libxft2 libxinerama1` or `dnf install mesa-libGLU mesa-libGL libgomp libXcursor "
+    "libXft libXinerama`. An .xdmf mesh needs none of these."
 )
 
 
