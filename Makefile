@@ -1,19 +1,20 @@
 # Each target first sets up what it needs. PYTHON=/path/to/python chooses the interpreter.
-# docker/setup.sh takes the extras to install, and prints the Python that then has them.
-SETUP = sh docker/setup.sh
+# docker/setup.sh takes the extras to install, and prints the Python that then has them. That
+# Python's folder also holds the right mpiexec, and conda's C compiler.
+setup = python=$$(sh docker/setup.sh $(1)) && export PATH="$${python%/*}:$$PATH"
 WORKERS ?= 2
 
 .PHONY: demo test lint bench
 
 demo:
-	@python=$$($(SETUP)) && "$$python" -m fracfem run demos/fractured_rock.toml --overwrite
+	@$(call setup) && "$$python" -m fracfem run demos/fractured_rock.toml --overwrite
 
 test:
-	@python=$$($(SETUP) test) && "$$python" -m pytest -n $(WORKERS)
+	@$(call setup,test) && "$$python" -m pytest -n $(WORKERS)
 
 lint:
-	@python=$$($(SETUP) lint) && "$$python" -m ruff check . \
+	@$(call setup,lint) && "$$python" -m ruff check . \
 		&& "$$python" -m ruff format --check . && "$$python" -m mypy
 
 bench:
-	@python=$$($(SETUP) bench) && "$$python" benchmarks/run.py
+	@$(call setup,bench) && "$$python" benchmarks/run.py

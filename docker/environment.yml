@@ -1,4 +1,5 @@
-# Untried: conda has not solved this file.
+# The FEniCS project's own build of DOLFINx, and what fracfem needs beside it. `make` builds .venv
+# from this file, and docker/Dockerfile the image. For an environment with a name:
 #
 #     conda env create -f docker/environment.yml
 #     conda activate fracfem
@@ -11,7 +12,8 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - petsc4py
-  - mpich
+  - mpich  # or openmpi
+  - libblas=*=*openblas  # the solver may otherwise pick BLIS, with which MUMPS is far slower
   - c-compiler
   - python-gmsh
   - matplotlib-base

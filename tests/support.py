@@ -88,3 +88,9 @@ def run(words, *, timeout=300, **options):
 def python(*arguments, ranks=1, **options):
     """Run Python in a new process, or in an MPI job."""
     return run([*launcher(ranks), *arguments], **options)
+
+
+def write_script(path, body):
+    """Write a shell script that stands in for a command."""
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)

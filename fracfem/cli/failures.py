@@ -25,9 +25,9 @@ def world() -> Any:
 def require_dolfinx() -> None:
     if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py", "dolfinx")):
         raise InputError(
-            f"DOLFINx with petsc4py is not installed for {sys.executable}. On Linux x86-64, "
-            "install fracfem with its extra: pip install '.[binary]'. Elsewhere: "
-            "conda install -c conda-forge fenics-dolfinx=0.11 petsc4py."
+            f"DOLFINx with petsc4py is not installed for {sys.executable}. Get the official build: "
+            "conda install -c conda-forge fenics-dolfinx=0.11 petsc4py. Or, on Linux x86-64, take "
+            "a third party's wheel with fracfem's extra: pip install '.[binary]'."
         )
 
 
