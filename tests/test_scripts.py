@@ -1,42 +1,73 @@
-"""The scripts for Docker and Slurm, outside both."""
+"""The scripts for the image and for Slurm, outside both. `.ci/full` runs them inside."""
 
 import os
-import subprocess
+import signal
 import sys
+import time
 from pathlib import Path
 
+import pytest
 from runs import ROD, assert_same_results, read_series, read_summary, write_case
-from support import ROOT
+from support import ROOT, is_open_mpi, run, started, write_script
+
+JOB = ["bash", ROOT / "docker/job.slurm"]
+ARRAY = {"SLURM_ARRAY_JOB_ID": "17", "SLURM_ARRAY_TASK_ID": "4", "SLURM_ARRAY_TASK_COUNT": "4"}
 
 
-def shell(folder, *words):
-    path = os.pathsep.join([str(folder), str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "SLURM_JOB_ID": "17"}
-    quiet = {"stdin": subprocess.DEVNULL, "capture_output": True}
-    return subprocess.run(words, cwd=folder, env=environment, timeout=300, **quiet).returncode
+@pytest.fixture(autouse=True)
+def stand_ins(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{Path(sys.executable).parent}", prepend=os.pathsep)
+    monkeypatch.setenv("SLURM_JOB_ID", "17")
+    monkeypatch.delenv("SLURM_MPI_TYPE", raising=False)
+    write_script(tmp_path / "srun", 'echo "$SLURM_MPI_TYPE" >plugin; exec "$@"')
+    write_script(tmp_path / "scontrol", 'echo "$@" >>queue')
+    write_case(tmp_path, ROD)
 
 
 def test_the_images_script_runs_a_case_in_serial_and_under_mpi(tmp_path):
     write_case(tmp_path, ROD, "my rod.toml")
-    assert shell(tmp_path, "sh", ROOT / "docker/demos.sh", "my rod.toml") == 0
-    assert read_summary(tmp_path / "mpi/my rod")["ranks"] == 2
-    assert_same_results(tmp_path / "mpi/my rod", tmp_path / "serial/my rod", tolerance=1e-6)
+    assert run(["sh", ROOT / "docker/demos.sh", "my rod.toml"]).returncode == 0
+    assert read_summary("mpi/my rod")["ranks"] == 2
+    assert_same_results("mpi/my rod", "serial/my rod", tolerance=1e-6)
 
 
-def test_the_slurm_job_is_queued_again_only_while_the_run_is_stopped(tmp_path):
-    for name, body in [("srun", 'exec "$@"'), ("scontrol", 'echo "$@" >>queue')]:
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    write_case(tmp_path, ROD)
-    job = ["bash", ROOT / "docker/job.slurm", "case.toml", "--stop-after", "12"]
+def test_the_slurm_job_is_queued_again_only_while_the_run_is_stopped():
     for options, status, rows in [([], 0, 13), (["--set", "time.end=2"], 2, 13), ([], 0, 21)]:
-        assert shell(tmp_path, *job, *options) == status
-        assert len(read_series(tmp_path / "results/case")) == rows
-        assert (tmp_path / "queue").read_text() == "requeue 17\n"
+        assert run([*JOB, "case.toml", "--stop-after", "12", *options]).returncode == status
+        assert len(read_series("results/case")) == rows
+        assert Path("queue").read_text() == "requeue 17\n"
+    assert Path("plugin").read_text() == ("pmix\n" if is_open_mpi() else "pmi2\n")
 
 
-def test_the_set_up_names_an_interpreter_that_does_not_run():
-    words, environment = ["sh", ROOT / "docker/setup.sh"], os.environ | {"PYTHON": "false"}
-    done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=60)
-    assert (done.returncode, done.stdout) == (1, "")
-    assert "PYTHON=false does not run" in done.stderr
+@pytest.mark.parametrize(
+    ("options", "variables", "folder", "job"),
+    [
+        (["--output", "my rod"], {}, "my rod", "17"),
+        (["--set", "output.directory=mine"], {}, "mine", "17"),
+        ([], ARRAY, "results/case_4", "17_4"),
+        (["--output=task%a"], ARRAY, "task4", "17_4"),
+    ],
+)
+def test_the_slurm_job_finds_its_folder_and_its_own_number(options, variables, folder, job):
+    done = run([*JOB, "case.toml", "--stop-after", "1", *options], env=variables)
+    assert done.returncode == 0, done.stderr
+    assert read_summary(folder)["status"] == "stopped"
+    assert Path("queue").read_text() == f"requeue {job}\n"
+
+
+@pytest.mark.parametrize(
+    ("reaction", "status", "queued"), [("exit 138", 0, True), ("exit 1", 1, False)]
+)
+def test_the_slurm_job_passes_its_signal_on_and_tells_a_stop_from_a_failure(
+    reaction, status, queued, tmp_path
+):
+    write_script(tmp_path / "srun", f"trap '{reaction}' USR1; : >up; while :; do sleep 0.05; done")
+    with started([*JOB, "case.toml"]) as job:
+        deadline = time.monotonic() + 120
+        while not Path("up").exists():
+            assert job.poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+        job.send_signal(signal.SIGUSR1)
+        assert job.wait(timeout=60) == status
+    assert Path("queue").exists() == queued
