@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from fracfem.solvers.march import march, solve
     from fracfem.solvers.problem import Problem
 
+__version__ = "0.1.0"  # pyproject.toml reads it from here
+
 __all__ = [
     "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "BNTheta", "Caputo", "CrankNicolson",
     "Dirichlet", "Extrapolated", "FracfemWarning", "Graded", "InputError", "Interpolated", "Lagged",
@@ -54,4 +56,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, "__version__"])

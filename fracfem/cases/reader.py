@@ -1,11 +1,12 @@
 """Reading a case file. Nothing here needs a mesh, so mistakes are found at once."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from fracfem.cases.case import Case
+from fracfem.cases.reading.dictionary import as_document
 from fracfem.cases.reading.equation import read_boundary, read_equation
 from fracfem.cases.reading.running import read_output, read_solver, read_time
 from fracfem.cases.reading.scope import Scope, describe
@@ -16,15 +17,24 @@ from fracfem.errors import InputError, suggest
 
 TABLES = ("parameters", *KEYS)
 
+type CaseSource = str | os.PathLike[str] | Mapping[str, object]
 
-def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
-    """The case in a TOML file, with settings such as "time.steps=256" applied on top."""
-    written = load(Path(path))
+
+def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
+    """The case in a TOML file or a dictionary, with settings such as "time.steps=256" on top."""
+    if isinstance(source, Mapping):
+        written, path, folder, name = as_document(source), None, Path.cwd(), "case"
+    elif isinstance(source, str | os.PathLike):
+        written, path = load(Path(source)), Path(source).absolute()
+        folder, name = path.parent, path.stem.strip(". ") or "case"
+    else:
+        raise InputError(
+            "`case` must be the path of a case file or a dictionary of its tables, but has the "
+            f"type {type(source).__name__}."
+        )
     declared = list(_parameters(written))
     for setting in overrides:
         override(written, setting)
-    path = Path(path).absolute()
-    name = path.stem.strip(". ") or "case"
     document = keywords(written, "", TABLES)
 
     alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
@@ -40,7 +50,7 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
 
     equation = read_equation(tables["equation"])
     space = read_space(tables["space"], equation.kind)
-    mesh = read_mesh(tables["mesh"], path.parent, space.method)
+    mesh = read_mesh(tables["mesh"], folder, space.method)
     if equation.kind == "space-fractional":
         if mesh.periodic:
             tables["mesh"].refuse("periodic", "the space-fractional equation has zero ends")
@@ -59,7 +69,7 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         space=space,
         time=time,
         solver=read_solver(tables["solver"]),
-        output=read_output(tables["output"], path.parent, name, mesh, time.end),
+        output=read_output(tables["output"], folder, name, mesh, time.end),
     )
     for stray in sorted(scope.unused.difference(declared)):
         raise InputError(

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from fracfem.cases.build import Setup, build
 from fracfem.cases.case import Case
+from fracfem.cases.reader import CaseSource
 from fracfem.cases.run import PathLike, open_case, single_thread
 from fracfem.cases.running.folder import Folder, writing
 from fracfem.cases.running.progress import say
@@ -36,7 +37,7 @@ TABLE, PLOT = "study.csv", "study.png"
 
 @single_thread()
 def study(
-    case: PathLike,
+    case: CaseSource,
     *,
     refine: str,
     levels: int,
@@ -48,7 +49,8 @@ def study(
 ) -> list[Row]:
     """Do what `fracfem study` does, and return the rows of study.csv as dicts. Collective.
 
-    The first level is the case as it stands. An entry that does not apply is None.
+    `case` is the path of a case file, or a dictionary of its tables. The first level is the case
+    as it stands. An entry that does not apply is None.
     """
     posed, folder = open_case(case, overrides, output, comm)
     refine = refine.lower()

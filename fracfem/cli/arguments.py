@@ -2,9 +2,9 @@
 
 import argparse
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+from fracfem import __version__
 from fracfem.cli.new import examples
 from fracfem.errors import InputError, suggest
 
@@ -25,7 +25,7 @@ class Parser(argparse.ArgumentParser):
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = Parser(prog="fracfem", description="Solve time-fractional PDEs with FEniCSx.")
-    parser.add_argument("--version", action="version", version=f"fracfem {version('fracfem')}")
+    parser.add_argument("--version", action="version", version=f"fracfem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     run = commands.add_parser("run", help="solve a case", description="Solve a case.")
