@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from fracfem.cases.building import initial
 from fracfem.cases.building.boundaries import Boundaries
-from fracfem.cases.building.checks import Checker
+from fracfem.cases.building.checks import Checker, greatest_in_size
 from fracfem.cases.building.coefficients import Coefficients, advection_entries, diffusion_entries
 from fracfem.cases.building.memory import memory_of
 from fracfem.cases.building.mesh import domain_of, methods_of
@@ -21,8 +21,9 @@ from fracfem.cases.building.regions import Field, Piece, Regions, at_time
 from fracfem.cases.building.source import clipped, source_terms
 from fracfem.cases.building.stepping import Stepping, scheme_of
 from fracfem.cases.building.theory import StepCondition, Zigzag, check_m_matrix, check_peclet
+from fracfem.cases.building.ties import with_ties_settled
 from fracfem.cases.case import Case
-from fracfem.cases.expressions.tree import ZERO
+from fracfem.cases.expressions.tree import SPACE, ZERO
 from fracfem.errors import InputError
 from fracfem.files.domain import Domain
 from fracfem.files.memory import require_memory
@@ -65,7 +66,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
     )
     builder = _Builder(case, comm, scheme)
     grid = builder.stepping.grid()
-    problem = builder.problem()
+    problem, exact = builder.problem(), builder.equation.exact
     options = {
         "history": time.history,
         "history_tolerance": time.history_tolerance,
@@ -80,7 +81,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         grid=grid,
         scheme=scheme,
         options={key: value for key, value in options.items() if value is not None},
-        exact=equation.exact.tree.at if equation.exact else None,
+        exact=exact.tree.at if exact else None,
         bounds=equation.bounds,
         expected_orders={"time": builder.stepping.expected_order(), "space": in_space},
         grid_with=builder.stepping.grid_with,
@@ -90,8 +91,10 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
 
 class _Builder:
     def __init__(self, case: Case, comm: MPI.Comm, scheme: Any) -> None:
-        self.case, self.equation = case, case.equation
         self.domain = domain_of(case.mesh, comm)
+        if case.unit_free:
+            case = with_ties_settled(case, self.domain.mesh)
+        self.case, self.equation = case, case.equation
         self.method, self.exact = methods_of(case, self.domain)
         self.u, self.t = fem.Function(self.method.V, name="u"), fem.Constant(self.domain.mesh, 0.0)
         self.coefficients = Coefficients(self.method, self.u, self.t, case.time.end)
@@ -109,6 +112,8 @@ class _Builder:
         self.checker = Checker(self.method.V, self.times, self.initial)
         self.least_diffusion = self._check_data()
         self.boundaries = Boundaries(case, self.domain, self.coefficients, self.times)
+        if case.unit_free:
+            self.coefficients.typical_u = self._typical_u()
 
     def problem(self) -> Problem:
         equation, u, t, bcs = self.equation, self.u, self.t, self.boundaries.bcs
@@ -117,6 +122,7 @@ class _Builder:
             self.source,
             self.coefficients,
             self.exact,
+            self.checker if self.case.unit_free else None,
             interpolated=self.case.space.reaction == "interpolated",
             bounds=equation.bounds,
             treat=treat,
@@ -172,6 +178,12 @@ class _Builder:
             reached = reached[np.isfinite(reached)]
             condition.check(reached.min(), reached.max(), self.stepping.longest(time.steps))
         return lambda low, high, step: condition.check(low, high, step.size)
+
+    def _typical_u(self) -> float:
+        """The initial or boundary value of the greatest size, if any coefficient needs it."""
+        if not any("u" in p.names and p.names & SPACE for p in self.source + self.diffusion):
+            return 0.0
+        return greatest_in_size([self.checker.extreme(self.initial), *self.boundaries.held])
 
     def _diffusion(self) -> Field:
         value = self.equation.diffusion

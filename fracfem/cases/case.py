@@ -104,7 +104,7 @@ class Output:
 @dataclass(frozen=True, kw_only=True)
 class Case:
     name: str
-    path: Path
+    path: Path | None  # of its file, if it has one
     parameters: dict[str, float]
     mesh: Mesh
     equation: Equation
@@ -113,6 +113,9 @@ class Case:
     time: Time
     solver: Solver
     output: Output
+    # No key: False for a run that release 0.1.0 began. Its checkpoint holds it to that release's
+    # grading, quadrature and comparisons, each of which leans a little on the units.
+    unit_free: bool = True
 
     def to_toml(self) -> str:
         """The case as it is run, which runs again from any folder."""

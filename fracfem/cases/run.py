@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -13,14 +14,14 @@ from petsc4py import PETSc
 
 from fracfem.cases.build import Setup, build
 from fracfem.cases.case import Case
-from fracfem.cases.reader import read_case
+from fracfem.cases.reader import CaseSource, read_case
 from fracfem.cases.running.folder import Folder
 from fracfem.cases.running.interrupts import Interrupts, holding_signals
 from fracfem.cases.running.notices import noting_warnings
 from fracfem.cases.running.progress import Progress, say
 from fracfem.cases.running.restart import CHECKPOINT, find_start
 from fracfem.cases.running.results import NAMES, SAVE, STOP, Results
-from fracfem.cases.running.summary import Account, closing_lines, opening_line
+from fracfem.cases.running.summary import Account, closing_lines, is_unit_free, opening_line
 from fracfem.errors import InputError, RunError
 from fracfem.parallel import on_root, together
 from fracfem.solvers.march import Run, march
@@ -44,7 +45,7 @@ def single_thread() -> Iterator[None]:
 
 @single_thread()
 def run_case(
-    case: PathLike,
+    case: CaseSource,
     *,
     overrides: Sequence[str] = (),
     output: PathLike | None = None,
@@ -56,8 +57,9 @@ def run_case(
 ) -> dict[str, Any]:
     """Do what `fracfem run` does, and return the summary. Collective.
 
-    `overrides` are strings such as "time.steps=256". A run that fails raises RunError, after it
-    has written what it computed. Ctrl-C, SIGTERM and SIGUSR1 take effect after a checkpoint.
+    `case` is the path of a case file, or a dictionary of its tables. `overrides` are strings such
+    as "time.steps=256". A run that fails raises RunError, after it has written what it computed.
+    Ctrl-C, SIGTERM and SIGUSR1 take effect after a checkpoint.
     """
     if resume and overwrite:
         raise InputError(
@@ -79,7 +81,7 @@ def run_case(
                 say(f"The run in {folder.path} has finished already.")
             return start.finished
 
-        setup = build(posed, comm)
+        setup = build(replace(posed, unit_free=is_unit_free(start.notes)), comm)
         results = stack.enter_context(closing(Results(folder, posed, setup, start.notes)))
         checkpoint = folder.path / CHECKPOINT if start.notes else None
         run = stack.enter_context(
@@ -97,14 +99,14 @@ def run_case(
 
 
 def open_case(
-    path: PathLike, overrides: Sequence[str], output: PathLike | None, comm: MPI.Comm
+    source: CaseSource, overrides: Sequence[str], output: PathLike | None, comm: MPI.Comm
 ) -> tuple[Case, Folder]:
     """The case, and the folder for its results."""
     check_stack()
     if isinstance(overrides, str):
         overrides = [overrides]
     with together(comm):
-        case = read_case(path, overrides)
+        case = read_case(source, overrides)
     if output is not None and not os.fspath(output):
         raise InputError("--output is empty. Give a folder, or '.' for this one.")
     return case, Folder(Path(output or case.output.directory).expanduser())

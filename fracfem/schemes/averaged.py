@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import exprel
 
-from fracfem.schemes.grids import Timeline
+from fracfem.schemes.grids import TIE_MARGIN, Timeline
 from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.l1 import LinearRule
 
@@ -24,7 +24,8 @@ class AveragedRule(LinearRule):
         self.damped = LEAST_DAMPED
         if timeline.fixed:
             # Damping is of first order, which costs nothing on a stretch of length end/steps².
-            free = np.searchsorted(timeline.times[1:], timeline.end / timeline.steps**2, "right")
+            stretch = TIE_MARGIN * timeline.end / timeline.steps**2
+            free = np.searchsorted(timeline.times[1:], stretch)
             self.damped = min(LEAST_DAMPED + int(free), timeline.steps // 4)
         # A jump in u has no derivative of order above 1.
         self._jumps = 0 if waves else self.damped

@@ -11,6 +11,9 @@ from fracfem.schemes.checks import require_count, require_positive
 
 # Weights grow like 1/step, and must leave room below the largest float.
 SHORTEST_STEP = 1e-290
+# A bound that a grid may meet exactly is raised by this factor, lest the rounding of the times,
+# and so their unit, decide on which side it falls.
+TIE_MARGIN = 1 + 1e-9
 
 
 @dataclass(frozen=True)

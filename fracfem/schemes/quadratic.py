@@ -7,12 +7,12 @@ through the one before.
 import numpy as np
 from scipy.special import exprel, gammainc
 
-from fracfem.schemes.grids import Timeline
+from fracfem.schemes.grids import TIE_MARGIN, Timeline
 from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.l1 import LinearRule
 
 # A formula that leans on a much shorter step magnifies its errors by the ratio of the two.
-LARGEST_GROWTH = 4.0
+LARGEST_GROWTH = 4.0 * TIE_MARGIN
 
 
 class QuadraticRule(LinearRule):

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, meshtags
 
-from fracfem.cases.building.checks import cure_at
+from fracfem.cases.building.checks import ROUND_OFF, cure_at
 from fracfem.cases.building.coefficients import Coefficients
 from fracfem.cases.building.points import chunks, describe, nodes_of
 from fracfem.cases.case import Boundary, Case
@@ -96,8 +96,8 @@ class Boundaries:
             x = nodes_of(self._V)[:, self._nodes(facets)]
         else:
             x = compute_midpoints(mesh, mesh.topology.dim - 1, facets).T
-        least = self._extremes(expression, x)[0]
-        if least < 0 and expression.key.endswith("coefficient"):
+        least, greatest = self._extremes(expression, x)
+        if least < -ROUND_OFF * abs(greatest) and expression.key.endswith("coefficient"):
             warn(
                 f"`{expression.key}` falls to {least:.3g}. A negative Robin coefficient feeds u, "
                 "which may grow without bound. Check its sign in q + coefficient·u = value."

@@ -1,6 +1,6 @@
 """Data that cannot be run, found by sampling them before the run starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -68,7 +68,8 @@ class Checker:
             if "t" not in varied:
                 plans.append((piece, cells, times[:1]))
                 continue
-            few = np.unique(np.searchsorted(times, np.linspace(0, times[-1], FEW_TIMES)))
+            even = np.linspace(0, times[-1], FEW_TIMES) * (1 - ROUND_OFF)
+            few = np.unique(np.searchsorted(times, even))
             plans += [
                 (piece, cells, times[few]),
                 (piece, thinned(self._mesh, cells, FEW_CELLS), times),
@@ -84,6 +85,20 @@ class Checker:
         with together(self._mesh.comm):
             for sample in samples:
                 _finite(sample)
+
+    def is_finite(self, field: Field, *, nodal: bool = False) -> bool:
+        samples = self.samples(field, self.nodes if nodal else self.inside)
+        finite = all(np.isfinite(sample.of()).all() for sample in samples)
+        return self._mesh.comm.allreduce(finite, op=MPI.LAND)
+
+    def extreme(self, field: Field) -> float:
+        """The finite value of the greatest size that a scalar field takes inside the cells."""
+        low = high = 0.0
+        for sample in self.samples(field, rule(self._mesh, 2)[0]):
+            found = sample.of()
+            found = found[np.isfinite(found)]
+            low, high = found.min(initial=low), found.max(initial=high)
+        return greatest_in_size(self._mesh.comm.allreduce([low, high]))
 
     def projected(self, field: Field, u: Function) -> None:
         """What is finite for the initial data may not be for a projection that overshoots."""
@@ -152,6 +167,12 @@ class Checker:
         # Initial data may be singular at a node, and their own check comes with their projection.
         typical = u[np.isfinite(u)][:1].sum()
         return Sample(piece, cells, x, times, np.where(np.isfinite(u), u, typical))
+
+
+def greatest_in_size(values: Sequence[float]) -> float:
+    """Of two that differ only in sign and by rounding, the positive one."""
+    low, high = min(values), max(values)
+    return float(low if -low > high * (1 + ROUND_OFF) else high)
 
 
 def cure_at(t: float) -> str:

@@ -24,6 +24,8 @@ from fracfem.models.terms import Term
 LADDER = (0, 4, 8, 16)
 SETTLED = 1e-4
 PROBED_POINTS = 200_000
+# The share of a typical u at which to probe: no reaction is likely to vanish or switch just there.
+OFF_SWITCHES = 0.618
 
 type Treatment = Callable[[Expr], Expr]
 
@@ -54,6 +56,8 @@ def advection_entries(dim: int, value: Sequence[Expression], key: str) -> list[N
 class Coefficients:
     def __init__(self, method: Galerkin, u: fem.Function, t: fem.Constant, end: float) -> None:
         self.method, self._end = method, end
+        # A value that u takes, at which coefficients are probed. Without one, it is 1.
+        self.typical_u: float | None = None
         # For what is read at the nodes, and for what is integrated.
         self.nodal = Translator(u, t, lambda: method.V)
         self.integrated = Translator(u, t, lambda: self._fine_space)
@@ -86,7 +90,13 @@ class Coefficients:
         if tree.jumps and mesh.basix_cell() == basix.CellType.tetrahedron:
             # FFCx's lower rules have negative weights or points on the faces: fatal at a jump.
             return max(least, 6)
+        # The data may tell nothing of u's size, so the parts free of u are each probed too.
+        parts = [tree] if self.typical_u is None else dict.fromkeys([tree, *_free_of_u(tree)])
         most = least + (LADDER[1] if tree.jumps else LADDER[-1])
+        return max(self._settled_degree(part, region, least, most) for part in parts)
+
+    def _settled_degree(self, tree: Node, region: Region, least: int, most: int) -> int:
+        mesh = self.method.mesh
         cells = thinned(mesh, region.cells, PROBED_POINTS // len(rule(mesh, most + 2)[1]))
         best = self._means(tree, cells, most + 2)
         size = mesh.comm.allreduce(np.abs(best).sum())
@@ -117,7 +127,8 @@ class Coefficients:
         places, weights = rule(mesh, degree)
         x = positions(mesh, cells, places)
         times = self._end * np.array([0.01, 0.4, 1] if "t" in tree.names else [1])
-        values = tree.at(x, times[:, None, None], 0.618)
+        u = OFF_SWITCHES * (1.0 if self.typical_u is None else self.typical_u)
+        values = tree.at(x, times[:, None, None], u)
         return np.where(np.isfinite(values), values, 0) @ weights
 
     @cached_property
@@ -136,6 +147,13 @@ def confine(value: Expr, tree: Node, region: Region) -> Expr:
     if any(map(_may_be_undefined, tree.walk())):
         return ufl.conditional(ufl.gt(region.indicator, 0.5), value, 0.0)
     return region.indicator * value
+
+
+def _free_of_u(tree: Node) -> list[Node]:
+    """Its largest parts that vary in space, and do not hold u."""
+    if "u" in tree.names:
+        return [part for operand in tree.operands for part in _free_of_u(operand)]
+    return [tree] if tree.names & SPACE else []
 
 
 def _may_be_undefined(node: Node) -> bool:

@@ -29,6 +29,9 @@ BUDGET = 1_500_000
 SEARCHED = 60_000
 # After so many halvings a part's points are about to merge in floating point.
 MAX_LEVELS = 40
+# Misfits are classed by powers of two of their share of the largest, which is free of units. Many
+# shares are exactly 1 or 1/2, and this factor keeps those off the edge between two classes.
+OFF_EDGES = 0.7549
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,9 @@ class _Integrator:
                 splittable[chunk] = np.ptp(x, axis=2).max(axis=0) > 1e-11 * np.abs(x).max(
                     axis=(0, 2)
                 )
-            misfits[chunk] = np.abs(np.where(np.isfinite(f), f, 1e200) @ self.misfit).max(axis=1)
+            finite = np.isfinite(f)
+            misses = np.abs(np.where(finite, f, 0) @ self.misfit).max(axis=1)
+            misfits[chunk] = np.where(finite.all(axis=1), misses, np.inf)
             f = f[:, :gauss]
             weighted = (
                 f * self.weights * volumes(self.mesh, some.cells, inner) / 2 ** (self.dim * level)
@@ -126,8 +131,11 @@ class _Integrator:
 
     def _worst(self, misfits: np.ndarray, most: int) -> tuple[np.ndarray, int]:
         """At most so many of the largest on all ranks, in classes of size, and their count."""
-        classes = np.where(misfits > 0, np.frexp(misfits)[1] + 1100, 0)
-        counts = np.bincount(classes, minlength=2200)
+        finite = np.isfinite(misfits)
+        largest = self.comm.allreduce(misfits[finite].max(initial=0.0), op=MPI.MAX) or 1.0
+        shares = np.where(finite, OFF_EDGES * misfits / largest, 1.0)
+        classes = np.where(shares > 0, np.frexp(shares)[1] + 1100, 0)
+        counts = np.bincount(classes, minlength=1103)
         self.comm.Allreduce(MPI.IN_PLACE, counts)
         above = np.cumsum(counts[::-1])[::-1]
         least = 1 + int(np.argmax(above[1:] <= most))
@@ -161,9 +169,8 @@ class _Integrator:
         if len(squares):
             part = parts[squares.argmax(keepdims=True)]
             x = positions(self.mesh, part.cells, part.origins[:, None])[:, 0, 0]
-            where = (
-                f"`{self._key(part.cells[0])}` is not finite near {describe(self.mesh, x.round(9))}"
-            )
+            x[np.abs(x) < 1e-9 * np.abs(self.mesh.geometry.x).max()] = 0.0
+            where = f"`{self._key(part.cells[0])}` is not finite near {describe(self.mesh, x)}"
             worst = (squares.max(), where)
         return InputError(
             f"{max(self.comm.allgather(worst))[1]}, and grows so fast there that its square has no "

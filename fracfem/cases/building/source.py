@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from ufl.core.expr import Expr
 
+from fracfem.cases.building.checks import Checker
 from fracfem.cases.building.coefficients import Coefficients, Treatment, confine
 from fracfem.cases.building.load import load_vector
 from fracfem.cases.building.points import nodes_of
 from fracfem.cases.building.regions import Field, Piece
-from fracfem.cases.expressions.algebra import separate
+from fracfem.cases.expressions.algebra import Products, separate
 from fracfem.cases.expressions.tree import ONE, ZERO, Node, apply, join, number, variable
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.forms.operators import Interpolated
@@ -38,18 +39,22 @@ def source_terms(
     field: Field,
     coefficients: Coefficients,
     exact: Galerkin,
+    checker: Checker | None,
     *,
     interpolated: bool,
     bounds: tuple[float, float] | None,
     treat: Treatment,
 ) -> list[Term]:
-    """Terms whose sum is f. Those that depend on u go through `treat`."""
+    """Terms whose sum is f. Those that depend on u go through `treat`.
+
+    With no `checker`, f is split as release 0.1.0 split it, which is not always exact.
+    """
     nodal = interpolated or coefficients.method.nodal
     translate = coefficients.nodal if nodal else coefficients.integrated
     shapes: dict[Node, dict[Piece, list[Node]]] = defaultdict(lambda: defaultdict(list))
     terms = []
     for piece in field:
-        products, rest = separate(piece.tree)
+        products, rest = _separated(piece, checker, nodal)
         for amplitude, shape in products:
             shapes[amplitude][piece].append(shape)
         data = join("+", [term for term in rest if "u" not in term.names] or [ZERO])
@@ -67,6 +72,17 @@ def source_terms(
             Term(value if amplitude == ONE else translate(amplitude) * value, exact.degree)
         )
     return terms
+
+
+def _separated(piece: Piece, checker: Checker | None, nodal: bool) -> tuple[Products, list[Node]]:
+    """A `where` is left whole if a factor from inside it is not finite everywhere. Collective."""
+    products, rest = separate(piece.tree, expand=checker is None)
+    if checker is None or not (piece.tree.jumps and "t" in piece.names):
+        return products, rest
+    factors = [replace(piece, entries=(factor,)) for product in products for factor in product]
+    if checker.is_finite(factors, nodal=nodal):
+        return products, rest
+    return separate(piece.tree, branches=False)
 
 
 def _projection(field: Field, method: Galerkin) -> FixedFunction:

@@ -23,6 +23,9 @@ from fracfem.solvers.compiling import compile_form
 SAMPLED_CELLS = 200
 SAMPLED_VALUES = 65
 ZIGZAG_STEPS = 7
+# Slopes are differences over this share of the size of u. While u is 0 it has no size, and the
+# difference is over a length that is tiny in any unit.
+NUDGE, NUDGE_AT_ZERO = 1e-6, 1e-100
 
 
 class StepCondition:
@@ -72,7 +75,7 @@ class StepCondition:
             )
 
     def _estimate(self, low: float, high: float) -> float:
-        nudge = 1e-6 * (max(abs(low), abs(high)) or 1.0)
+        nudge = NUDGE * max(abs(low), abs(high)) or NUDGE_AT_ZERO
         u = np.append(np.linspace(low, high, SAMPLED_VALUES), np.clip(0, low, high))
         # Differences look inwards, since f may be undefined outside the range.
         beside = u + np.where(u > (low + high) / 2, -nudge, nudge)

@@ -9,15 +9,23 @@ MAX_PRODUCTS = 32
 type Products = list[tuple[Node, Node]]
 
 
-def separate(node: Node) -> tuple[Products, list[Node]]:
-    """Write a sum as products g(t) h(x), and the terms that are no such product."""
+def separate(
+    node: Node, *, branches: bool = True, expand: bool = False
+) -> tuple[Products, list[Node]]:
+    """Write a sum as products g(t) h(x), and the terms that are no such product.
+
+    With `branches`, a factor is taken out of a `where`, and may be undefined outside it. With
+    `expand`, products of sums are multiplied out, though their terms may then cancel.
+    """
     if node.names <= SPACE:
         return [] if node == ZERO else [(ONE, node)], []
     if node.names == {"t"}:
         return [(node, ONE)], []
     if node.operation not in ("+", "negate", "*", "/", "where"):
         return [], [node]
-    parts = [separate(operand) for operand in node.operands]
+    if node.operation == "where" and not branches:
+        return [], [node]
+    parts = [separate(operand, branches=branches, expand=expand) for operand in node.operands]
     products = [part[0] for part in parts]
     if node.operation == "+":
         return products[0] + products[1], parts[0][1] + parts[1][1]
@@ -28,9 +36,10 @@ def separate(node: Node) -> tuple[Products, list[Node]]:
         return [], [node]
     if node.operation == "where":
         return _branches(node, products[1], products[2])
-    if len(products[0]) * len(products[1]) > MAX_PRODUCTS or (
-        node.operation == "/" and len(products[1]) != 1
-    ):
+    counts = len(products[0]), len(products[1])
+    if counts[0] * counts[1] > MAX_PRODUCTS or (min(counts) > 1 and not expand):
+        return [], [node]
+    if node.operation == "/" and counts[1] != 1:
         return [], [node]
     return [
         (_combine(node.operation, g1, g2), _combine(node.operation, h1, h2))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -12,6 +11,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from fracfem import __version__
 from fracfem.cases.build import Setup
 from fracfem.cases.case import Case
 from fracfem.cases.running.restart import Start
@@ -55,6 +55,7 @@ class Account:
         seconds = {part: max(time, 0.0) + before.get(part, 0.0) for part, time in spent.items()}
         return {
             "case": self._identity,
+            "unit_free": is_unit_free(earlier),
             "seconds": self._setup.domain.mesh.comm.bcast(seconds),
             "history_vectors": max(self._run.history_vectors, earlier.get("history_vectors", 0)),
             "warnings": list(dict.fromkeys([*earlier.get("warnings", ()), *self._warnings])),
@@ -85,7 +86,7 @@ class Account:
             "history_vectors": int(comm.allreduce(notes["history_vectors"], op=MPI.MAX)),
             **measured,
             "warnings": list(dict.fromkeys([*notes["warnings"], *self._warnings])),
-            "version": version("fracfem"),
+            "version": __version__,
             "case": self._identity,
         }
 
@@ -105,6 +106,11 @@ class Account:
             f"If the data and the source respect them, {cure}."
         )
         return False
+
+
+def is_unit_free(notes: dict[str, Any]) -> bool:
+    """The `Case.unit_free` of a run with these notes from its checkpoint, or with none yet."""
+    return notes.get("unit_free", False) if notes else True
 
 
 def count_dofs(setup: Setup) -> int:

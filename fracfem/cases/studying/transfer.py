@@ -1,5 +1,9 @@
 """One function's values at the nodes of another, on a different mesh or partition."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
@@ -15,10 +19,12 @@ class Transfer:
     def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
         self._comm = source.mesh.comm
         nodes = target.tabulate_dof_coordinates()
-        found = _locate(source.mesh, nodes)
+        with _at_unit_size(source.mesh) as factor:
+            found = _locate(source.mesh, factor * nodes)
         cells, askers = np.asarray(found.dest_cells), np.asarray(found.dest_owner)
         holders = np.asarray(found.src_owner)
-        reference = _pull_back(source.mesh, np.reshape(found.dest_points, (-1, 3)), cells)
+        points = np.reshape(found.dest_points, (-1, 3)) / factor
+        reference = _pull_back(source.mesh, points, cells)
         basis = source.element.basix_element.tabulate(0, reference)[0, :, :, 0]
         numbering = source.dofmap.index_map
         rows = np.arange(len(cells) + 1) * basis.shape[1]
@@ -35,6 +41,21 @@ class Transfer:
         values = np.empty(len(self._places))
         self._comm.Alltoallv([self._weights @ array, self._sent], [values, self._received])
         return values[self._places]
+
+
+@contextmanager
+def _at_unit_size(mesh: Mesh) -> Iterator[float]:
+    """Scale the mesh for a while by a power of two, which changes no digit, and yield that factor.
+
+    DOLFINx's search has absolute tolerances, within which all cells of a tiny mesh hold a point.
+    """
+    lower, upper = bounding_box(mesh)
+    factor = 2.0 ** -math.frexp((upper - lower).max())[1]
+    mesh.geometry.x[:] *= factor
+    try:
+        yield factor
+    finally:
+        mesh.geometry.x[:] /= factor
 
 
 def _locate(mesh: Mesh, points: np.ndarray) -> geometry.PointOwnershipData:
