@@ -38,14 +38,29 @@ class RawMesh:
         return np.column_stack([keys(self.cells[:, side]) for side in sides])
 
     def members_among(self, cells: np.ndarray) -> list[tuple[np.ndarray, int]]:
-        """For each group, its places in these cells or their flattened facets, and its size."""
-        position = np.full(len(self.cells), -1)
-        position[cells] = np.arange(len(cells))
-        shares = []
-        for places, width, count in self._places:
-            local = position[places // width]
-            shares.append(((local * width + places % width)[local >= 0], count))
-        return shares
+        """For each group, its places in these cells or their flattened facets, and its size.
+
+        This is asked once for each rank, so it looks only at the cells that it is given.
+        """
+        starts, groups, sides = self._memberships
+        counts = starts[cells + 1] - starts[cells]
+        entries, position = ranges(starts[cells], counts), np.repeat(np.arange(len(cells)), counts)
+        order = np.argsort(groups[entries], kind="stable")
+        entries, position = entries[order], position[order]
+        ends = np.searchsorted(groups[entries], np.arange(len(self.groups) + 1))
+        return [
+            (position[start:end] * width + sides[entries[start:end]], count)
+            for (_, width, count), start, end in zip(self._places, ends, ends[1:], strict=False)
+        ]
+
+    @cached_property
+    def _memberships(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A table of groups and facets, sorted by cell, after the row at which each cell starts."""
+        cells, sides = np.hstack([np.divmod(places, width) for places, width, _ in self._places])
+        groups = np.repeat(np.arange(len(self.groups)), [len(row[0]) for row in self._places])
+        order = np.argsort(cells, kind="stable")
+        starts = np.searchsorted(cells[order], np.arange(len(self.cells) + 1))
+        return starts, groups[order], sides[order]
 
     @cached_property
     def _places(self) -> list[tuple[np.ndarray, int, int]]:

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import CellType, create_box, create_interval, create_rectangle
 
 from fracfem.errors import InputError, suggest
 from fracfem.files.domain import Domain
+from fracfem.files.lattices import lattice_mesh
 from fracfem.files.memory import require_memory
+from fracfem.files.rounding import coordinate_noise
 
 # The cell types of each shape, the default first, and how many of them fill one block of the grid.
 SHAPES = {
@@ -55,10 +56,13 @@ def make_shape(
     total = types[cell] * math.prod(count * factor for count in given)
     require_cells(comm, total, cell, "Use fewer `cells`, a lower `refine`, or more nodes.")
     counts = [int(count * factor) for count in given]
-    if dim == 1:
-        return Domain(create_interval(comm, counts[0], low + high))
-    create = create_rectangle if dim == 2 else create_box
-    return Domain(create(comm, [np.array(low), np.array(high)], counts, CellType[cell]))
+    for axis, start, end, count in zip("xyz", low, high, counts, strict=False):
+        if (end - start) / count <= coordinate_noise(start, end):
+            raise InputError(
+                f"Cells of length {(end - start) / count:.3g} are lost in the rounding of "
+                f"coordinates near {axis} = {end:.3g}. Move the origin nearer to the shape."
+            )
+    return Domain(lattice_mesh(comm, cell, low, high, counts))
 
 
 def refinement_factor(refine: int) -> float:

@@ -6,18 +6,22 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx.mesh
 import numpy as np
 import pytest
 from dolfinx import fem
-from files.samples import SHAPES, field, measure, midpoints, mixed, polynomial, unit, vector
+from files.samples import SHAPES, count, field, measure, midpoints, mixed, polynomial, unit, vector
 
 from fracfem.errors import InputError, RunError
+from fracfem.files import reference
 from fracfem.files.checkpoints import fingerprint, read_header, read_vectors, write_checkpoint
 from fracfem.files.fields import FieldWriter
 from fracfem.files.meshes import read_mesh
 from fracfem.files.plots import Snapshots, plot_field
 from fracfem.files.probes import Probes
 from fracfem.files.raster import Raster
+from fracfem.files.sampling import owned_cells
+from fracfem.files.shapes import make_shape
 from fracfem.files.views import views
 
 comm = MPI.COMM_WORLD
@@ -28,6 +32,7 @@ def meshes(folder):
     found = {f"{cell}{cells}": unit(cell, cells) for cell in SHAPES for cells in (1, 3)}
     found["slab"] = read_mesh(folder / "slab.msh", refine=1).mesh
     found["cube"] = read_mesh(folder / "cube.geo", refine=1).mesh
+    found["one"] = read_mesh(folder / "one.geo").mesh
     found["pair"] = read_mesh(folder / "pair.msh").mesh
     return found
 
@@ -51,6 +56,30 @@ def restore(folder, found, ranks):
         assert read_header(comm, path)["data"] == fingerprint(u.function_space, [u.x.array]), name
         read_vectors(path, u.function_space, into)
         np.testing.assert_allclose(into, [u.x.array, 2 * u.x.array], atol=1e-11, err_msg=name)
+
+
+def check_shapes():
+    """Built-in shapes have the cells that DOLFINx gives them, and the same ghosts and boundary."""
+    for cell, shape in SHAPES.items():
+        dim = reference.DIMENSIONS[cell]
+        lower, upper, counts = [-0.3, 0.1, 2][:dim], [0.9, 0.77, 3.1][:dim], [5, 3, 4][:dim]
+        mesh = make_shape(comm, shape, lower=lower, upper=upper, cells=counts, cell=cell).mesh
+        if dim == 1:
+            whole = dolfinx.mesh.create_interval(MPI.COMM_SELF, counts[0], lower + upper)
+        else:
+            create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+            whole = create(MPI.COMM_SELF, [lower, upper], counts, dolfinx.mesh.CellType[cell])
+        numbers, held = whole.topology.original_cell_index, mesh.topology.original_cell_index
+        wanted = whole.geometry.x[whole.geometry.dofmaps[0]][np.argsort(numbers)]
+        assert mesh.geometry.x[mesh.geometry.dofmaps[0]] == pytest.approx(wanted[held], abs=1e-14)
+        assert count(mesh) == count(whole)
+
+        whole.topology.create_connectivity(dim - 1, dim)
+        sides, own = whole.topology.connectivity(dim - 1, dim), set(held[: len(owned_cells(mesh))])
+        pairs = [set(numbers[sides.links(facet)]) for facet in range(sides.num_nodes)]
+        assert set(held) == own.union(*(pair for pair in pairs if pair & own)), cell
+        outer = comm.allreduce(len(dolfinx.mesh.exterior_facet_indices(mesh.topology)))
+        assert outer == sum(len(pair) == 1 for pair in pairs), cell
 
 
 def check_groups(folder):
@@ -114,6 +143,7 @@ if __name__ == "__main__":
     found = meshes(folder)
     restore(folder, found, 1)
     save(folder, found)
+    check_shapes()
     check_groups(folder)
     check_output(folder, found)
     check_failures(folder, found)
