@@ -1,4 +1,4 @@
-"""Telling whether two runs have the same mesh, element and data, on any numbers of ranks."""
+"""How a checkpoint of format 1 tells whether a run has the same mesh, element and data."""
 
 import hashlib
 import math
@@ -20,12 +20,12 @@ def fingerprint(V: FunctionSpace, arrays: Sequence[np.ndarray] = ()) -> str:
     """A short text that stands for the mesh, the element and these local arrays. Collective.
 
     Rounding every value would always leave some on the edge between two roundings. So an array is
-    reduced to two numbers first, and only those are rounded, to about six digits. Checkpoints
-    hold fingerprints: to change how they are made is to change the format.
+    reduced to two numbers first, and only those are rounded, to about six digits. Stored
+    checkpoints hold fingerprints, so how they are made must never change.
     """
     mesh, block = V.mesh, V.dofmap.index_map_bs
     counts = (mesh.topology.index_map(mesh.topology.dim), V.dofmap.index_map)
-    parts: list[object] = [mesh.topology.cell_name(), _element(V.ufl_element()), block]
+    parts: list[object] = [mesh.topology.cell_name(), element_text(V.ufl_element()), block]
     parts += [int(index_map.size_global) for index_map in counts]
     parts += _summary(mesh.comm, _geometry(V), 1e-8)
     if len(arrays):
@@ -39,9 +39,10 @@ def fingerprint(V: FunctionSpace, arrays: Sequence[np.ndarray] = ()) -> str:
     return mesh.comm.bcast(hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()[:32])
 
 
-def _element(element: object) -> str:
+def element_text(element: object) -> str:
+    """A text that tells elements apart, and does not change between releases of Basix."""
     if parts := getattr(element, "sub_elements", None):
-        return f"({','.join(map(_element, parts))})"
+        return f"({','.join(map(element_text, parts))})"
     traits = ("family_name", "degree", "discontinuous")
     words = [getattr(element, trait, None) for trait in traits]
     if (getattr(element, "degree", 0) or 0) > 2:  # below that, all variants have the same nodes

@@ -32,31 +32,41 @@ class Route:
         return arrived
 
 
+def combine_on_owners(V: FunctionSpace, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
+    """A value for each owned node, from those that its owner and the other ranks have for it."""
+    index_map = V.dofmap.index_map
+    owned, to_owners = values[: index_map.size_local], Route(V.mesh.comm, index_map.owners)
+    nodes = to_owners.send(index_map.ghosts) - index_map.local_range[0]
+    operation.at(owned, nodes, to_owners.send(values[len(owned) :]))
+    return owned
+
+
 def node_keys(V: FunctionSpace) -> np.ndarray:
-    """For each owned node, the least of (original cell number)·(nodes per cell) + (its place)."""
+    """The keys by which a checkpoint of format 1 is sorted, for each owned node.
+
+    A key is the least of (original cell number)·(nodes per cell) + (the node's place in the cell).
+    """
     topology, index_map = V.mesh.topology, V.dofmap.index_map
-    owned = index_map.size_local
     cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
     first = np.asarray(topology.original_cell_index[: len(cells)], np.int64) * cells.shape[1]
-    keys = np.full(owned + index_map.num_ghosts, np.iinfo(np.int64).max)
+    keys = np.full(index_map.size_local + index_map.num_ghosts, np.iinfo(np.int64).max)
     for place, nodes in enumerate(cells.T):
         np.minimum.at(keys, nodes, first + place)
-    to_owners = Route(V.mesh.comm, index_map.owners)
-    nodes, offers = to_owners.send(np.column_stack([index_map.ghosts, keys[owned:]])).T
-    np.minimum.at(keys, nodes - index_map.local_range[0], offers)
-    return keys[:owned]
+    return combine_on_owners(V, keys, np.minimum)
 
 
 class Slabs:
     """Moves vectors to and from the order of their keys, in which each rank holds one stretch."""
 
-    def __init__(self, V: FunctionSpace) -> None:
+    def __init__(self, V: FunctionSpace, keys: np.ndarray) -> None:
         comm, index_map = V.mesh.comm, V.dofmap.index_map
-        keys = node_keys(V)
         self._owned, self._block = len(keys), V.dofmap.index_map_bs
-        stretch = comm.allreduce(int(keys.max(initial=0)), op=MPI.MAX) // comm.size + 1
-        self._route = Route(comm, keys // stretch)
-        self._order = np.argsort(self._route.send(keys))
+        largest = comm.allreduce(int(keys.max(initial=0)), op=MPI.MAX)
+        stretch = keys.dtype.type(min(largest // comm.size + 1, np.iinfo(keys.dtype).max))
+        self._route = Route(comm, (keys // stretch).clip(max=comm.size - 1).astype(int))
+        arrived = self._route.send(keys)
+        self._order = np.argsort(arrived)
+        self.distinct: bool = comm.allreduce(bool(np.diff(arrived[self._order]).all()), op=MPI.LAND)
         self._to_owners = Route(comm, index_map.owners)
         self._ghosted = self._to_owners.send(index_map.ghosts) - index_map.local_range[0]
         self.sizes: list[int] = comm.allgather(len(self._order) * self._block)

@@ -90,7 +90,7 @@ def _read(file: XDMFFile, body: ElementTree.Element, dims: dict) -> RawMesh:
 
 def _dimension(grid: ElementTree.Element, path: Path) -> int:
     topology = grid.findall("Topology")[0]
-    kind = topology.get("TopologyType") or topology.get("Type", "")
+    kind = topology.get("TopologyType") or topology.get("Type") or ""
     if kind[:5].lower() not in DIMENSIONS:
         raise InputError(
             f"The mesh '{path}' has cells of type '{kind}'. An .xdmf grid must be all intervals, "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fracfem.errors import InputError
-from fracfem.files.checkpoints import AFRESH, read_header, read_vectors, write_checkpoint
+from fracfem.files.checkpoints import AFRESH, read_vectors, verify, write_checkpoint
 from fracfem.forms.traversal import inputs
 from fracfem.parallel import max_norm
 from fracfem.schemes.grids import Adaptive, Grid
@@ -74,7 +74,8 @@ class Checkpoints:
     def load(self, path: str | os.PathLike, stepper: Stepper) -> dict[str, Any]:
         """Returns the notes. If the checkpoint is refused, u is left as it was."""
         equation = self._equation
-        header = read_header(equation.numbering.comm, path)
+        path = verify(equation.numbering.comm, path)
+        header = path.description["header"]
         self._compare(path, header.get("identity", {}), self._identity)
         if self._controller:
             self._controller.restore(header["controller"])

@@ -67,7 +67,7 @@ def test_any_damage_is_refused_and_left_alone(path, u):
 
 def test_newer_foreign_and_missing_files(path):
     whole = path.read_bytes()
-    for content, message in [(whole[:16] + b"\2" + whole[17:], "version 2"), (b"t,u\n", "not a")]:
+    for content, message in [(whole[:16] + b"\3" + whole[17:], "version 3"), (b"t,u\n", "not a")]:
         path.write_bytes(content)
         with pytest.raises(InputError, match=message):
             read_header(MPI.COMM_WORLD, path)
