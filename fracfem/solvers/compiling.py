@@ -1,29 +1,34 @@
-"""Compiling forms, and mending the form cache after a job that was killed while it compiled."""
+"""Compiling forms, with a cache that other jobs may be filling and that ranks need not share."""
 
 import re
 import shutil
 import sysconfig
 from collections.abc import Callable
-from functools import partial
 from os import environ
 from pathlib import Path
-from time import time
 
 from mpi4py import MPI
 
+import ffcx
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import default_scalar_type, fem, jit
+from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
+from ffcx.naming import compute_signature
 from ufl.core.expr import Expr
 
 from fracfem.errors import InputError, RunError
-from fracfem.parallel import on_root
+from fracfem.files.form_cache import adding_to, holds, usable_cache
+from fracfem.parallel import together
+
+type Source = ufl.Form | tuple[Expr, np.ndarray]
+type Options = dict[str, list[str] | Path]
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    return _mending(
-        form.ufl_domains()[0].ufl_cargo().comm, lambda: fem.form(form, jit_options=_quiet())
-    )
+    """Compile a form, or take it from the cache. Collective."""
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    return _through_cache(comm, form, lambda options: fem.form(form, jit_options=options))
 
 
 def compile_apart(form: ufl.Form) -> list[fem.Form]:
@@ -44,42 +49,71 @@ def compile_apart(form: ufl.Form) -> list[fem.Form]:
 
 
 def compile_expression(expression: Expr, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
-    return _mending(
-        comm, lambda: fem.Expression(expression, points, comm=comm, jit_options=_quiet())
-    )
+    """Compile an expression at points of the reference cell, or take it from the cache."""
+
+    def load(options: Options) -> fem.Expression:
+        return fem.Expression(expression, points, comm=comm, jit_options=options)
+
+    rows = np.reshape(points, (len(points) if points.ndim == 2 else 1, -1))
+    return _through_cache(comm, (expression, rows), load)
 
 
-def _quiet() -> dict[str, list[str]]:
-    """The user can do nothing about the compiler's warnings on generated code."""
-    return {"cffi_extra_compile_args": [*jit.get_options()["cffi_extra_compile_args"], "-w"]}
-
-
-def _mending[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
-    # A second try follows a stale file's removal; later ones wait for another job that compiles.
-    for _ in range(12):
+def _through_cache[T](comm: MPI.Comm, source: Source, load: Callable[[Options], T]) -> T:
+    """See that every rank's cache holds the compiled source, and let DOLFINx load it from there."""
+    with together(comm):
         try:
-            return build()
-        except Exception as error:  # the compiler's errors share no narrower base
-            text = comm.bcast(f"{type(error).__name__}: {error}")  # only rank 0 has the cause
-            named = re.search(r"remove (.*?\.c)\)", text)
-            if named is None:
-                raise _explained(text) from error
-            stale = Path(named[1])
-            on_root(comm, partial(_remove_if_stale, stale))
-    raise RunError(
-        f"Another job has been compiling a form for minutes. If none is, remove {stale}."
-    )
-
-
-def _remove_if_stale(source: Path) -> None:
+            module = _module_name(source)
+            folder = usable_cache(jit.get_options()["cache_dir"], module)
+        except Exception as error:  # UFL's errors share no narrower base
+            raise _explained(f"{type(error).__name__}: {error}") from error
+    cached = comm.allreduce(holds(folder, module), op=MPI.LAND)
+    if not cached:
+        _fill_caches(comm, source, module, folder, replace=False)
     try:
-        if not source.with_suffix(".c.cached").exists() and time() > source.stat().st_mtime + 5:
-            for part in source.parent.glob(f"{source.stem}.*"):
-                part.unlink(missing_ok=True)
-    except FileNotFoundError:
-        pass
-    except OSError as error:
-        raise RunError(f"The form cache holds the half-written '{source}'. Remove it.") from error
+        return load(_options(folder))
+    except Exception as error:  # nor do DOLFINx's
+        text = comm.bcast(f"{type(error).__name__}: {error}")  # only rank 0 has the cause
+        if not (cached and re.search("ImportError|ModuleNotFoundError|JIT", text)):
+            raise _explained(text) from error
+    _fill_caches(comm, source, module, folder, replace=True)  # the cached library is damaged
+    try:
+        return load(_options(folder))
+    except Exception as error:
+        raise _explained(comm.bcast(f"{type(error).__name__}: {error}")) from error
+
+
+def _fill_caches(comm: MPI.Comm, source: Source, module: str, folder: Path, replace: bool) -> None:
+    """Rank 0 compiles first, then one rank on each node that still lacks the module, then any."""
+    hosts = comm.allgather(MPI.Get_processor_name())
+    own_turn = 0 if comm.rank == 0 else 1 if hosts.index(hosts[comm.rank]) == comm.rank else 2
+    for turn in range(3):
+        with together(comm):
+            if turn == own_turn and ((replace and turn < 2) or not holds(folder, module)):
+                _compile(source, module, folder, replace)
+
+
+def _compile(source: Source, module: str, folder: Path, replace: bool) -> None:
+    try:
+        with adding_to(folder, module, replace=replace) as workshop:
+            scalars = {"scalar_type": default_scalar_type}
+            jit.ffcx_jit(MPI.COMM_SELF, source, scalars, _options(workshop))
+    except Exception as error:  # the compiler's errors share no narrower base
+        raise _explained(f"{type(error).__name__}: {error}") from error
+
+
+def _module_name(source: Source) -> str:
+    """The name that FFCx will give the module. It has no public way to ask, so a test checks it."""
+    options = jit.get_options(_options(Path()))
+    tag = _compute_option_signature(ffcx.get_options({"scalar_type": default_scalar_type}))
+    tag += _compilation_signature(options["cffi_extra_compile_args"], options["cffi_debug"])
+    kind = "forms" if isinstance(source, ufl.Form) else "expressions"
+    return f"libffcx_{kind}_{compute_signature([source], tag)}"
+
+
+def _options(folder: Path) -> Options:
+    # The user can do nothing about the compiler's warnings on generated code.
+    flags = [*jit.get_options()["cffi_extra_compile_args"], "-w"]
+    return {"cffi_extra_compile_args": flags, "cache_dir": folder}
 
 
 def _explained(text: str) -> Exception:
