@@ -19,7 +19,7 @@ from fracfem.cases.running.folder import Folder
 from fracfem.cases.running.interrupts import Interrupts, holding_signals
 from fracfem.cases.running.notices import noting_warnings
 from fracfem.cases.running.progress import Progress, say
-from fracfem.cases.running.restart import CHECKPOINT, find_start
+from fracfem.cases.running.restart import find_start
 from fracfem.cases.running.results import NAMES, SAVE, STOP, Results
 from fracfem.cases.running.summary import Account, closing_lines, is_unit_free, opening_line
 from fracfem.errors import InputError, RunError
@@ -83,7 +83,7 @@ def run_case(
 
         setup = build(replace(posed, unit_free=is_unit_free(start.notes)), comm)
         results = stack.enter_context(closing(Results(folder, posed, setup, start.notes)))
-        checkpoint = folder.path / CHECKPOINT if start.notes else None
+        checkpoint = start.checkpoint
         run = stack.enter_context(
             march(setup.problem, setup.grid, setup.scheme, resume=checkpoint, **setup.options)
         )

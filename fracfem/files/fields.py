@@ -12,6 +12,7 @@ from dolfinx.fem import FunctionSpace
 
 from fracfem.errors import InputError, RunError
 from fracfem.files.sampling import owned_cells, require_nodal
+from fracfem.files.sharing import ranks_apart
 from fracfem.files.vtu import Piece
 from fracfem.parallel import together
 
@@ -24,7 +25,8 @@ class FieldWriter:
 
     The index is replaced only when a frame is whole, so it is valid whenever the job is killed.
     Each frame has its own copy of the mesh, so a resumed run may have any number of ranks: pass
-    the earlier writer's `frames` as `kept`, and any others in the folder are dropped.
+    the earlier writer's `frames` as `kept`, and any others in the folder are dropped. All files
+    end up in the folder that rank 0 sees.
     """
 
     names: tuple[str, ...] = ("u.pvd", "u_frames")
@@ -46,6 +48,7 @@ class FieldWriter:
         self._piece: Piece | None = None  # made with the first frame: a run may save none
         filled = self._comm.allgather(len(owned_cells(V.mesh)) > 0)
         self._writers = [rank for rank, has_cells in enumerate(filled) if has_cells]
+        self._apart: list[int] = []  # the ranks that do not see rank 0's folder
         self._frames = [dict(frame) for frame in kept]
         with self._writing():
             if self._comm.rank == 0:
@@ -58,14 +61,17 @@ class FieldWriter:
 
     def write(self, array: np.ndarray, t: float) -> None:
         """Add a frame from a local array of V, whose ghosts are current."""
-        piece = self._piece = self._piece or Piece(self._space, self._name)
-        stem, rank = f"{len(self._frames):06d}", self._comm.rank
+        if self._piece is None:
+            self._apart = self._find_ranks_apart()
+            self._piece = Piece(self._space, self._name)
+        piece, stem, rank = self._piece, f"{len(self._frames):06d}", self._comm.rank
         shared = len(self._writers) > 1
         pieces = {r: f"{stem}_{r}.vtu" if shared else f"{stem}.vtu" for r in self._writers}
+        parts = piece.encode(array, t) if rank in pieces else []
         with self._writing():
-            if rank in pieces:
-                self._folder.mkdir(parents=True, exist_ok=True)
-                piece.write(self._folder / pieces[rank], array, t)
+            if rank in pieces and rank not in self._apart:
+                self._write_piece(pieces[rank], parts)
+        self._relay({r: pieces[r] for r in self._apart if r in pieces}, parts)
         frame = {"t": float(t), "file": f"{stem}.pvtu" if shared else f"{stem}.vtu"}
         with self._writing():
             if rank == 0:
@@ -74,6 +80,35 @@ class FieldWriter:
                     (self._folder / f"{stem}.pvtu").write_text(summary, "utf-8")
                 self._write_index([*self._frames, frame])
         self._frames.append(frame)
+
+    def _find_ranks_apart(self) -> list[int]:
+        try:
+            return ranks_apart(self._comm, self._folder)
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def _write_piece(self, name: str, parts: list[bytes]) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with (self._folder / name).open("wb") as file:
+            file.writelines(parts)
+
+    def _relay(self, names: dict[int, str], parts: list[bytes]) -> None:
+        """Have rank 0 write, one at a time, the pieces of the ranks that cannot see its folder."""
+        if not names:
+            return
+        private, failure = self._comm.Dup(), None
+        if private.rank in names:
+            private.ssend(parts, 0)
+        for rank in names if private.rank == 0 else ():
+            received = private.recv(source=rank)  # even after a failure, or that rank would wait
+            try:
+                self._write_piece(names[rank], received)
+            except OSError as error:
+                failure = error
+        private.Free()
+        with self._writing():
+            if failure:
+                raise failure
 
     def _drop_others(self) -> None:
         if self._frames:
@@ -108,7 +143,10 @@ class FieldWriter:
             with together(self._comm):
                 yield
         except OSError as error:
-            raise RunError(
-                f"A field could not be written to '{self._folder}': {error.strerror}. "
-                "Free some space, save fewer `frames`, or choose another folder."
-            ) from None
+            raise self._failure(error) from None
+
+    def _failure(self, error: OSError) -> RunError:
+        return RunError(
+            f"A field could not be written to '{self._folder}': {error.strerror}. "
+            "Free some space, save fewer `frames`, or choose another folder."
+        )

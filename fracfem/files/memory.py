@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,17 +12,23 @@ from mpi4py import MPI
 
 from fracfem.errors import InputError
 
-# For versions 2 and 1 of control groups: the folder, the limit, the use, and the file cache.
+# For versions 2 and 1 of control groups: the folder, the limit, the use, and the prefix of the
+# statistics that count the groups below too.
 CONTROLLERS = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("", "memory.max", "memory.current", ""),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+# The use counts these caches, which the kernel gives up before it kills anything. A file that was
+# read twice, as a checkpoint is, is in the active one.
+RECLAIMABLE = ("inactive_file", "active_file", "slab_reclaimable")
 
 
 def require_memory(comm: MPI.Comm, total_bytes: float, what: str, cure: str) -> None:
     """Refuse `what` unless its bytes fit when spread evenly over the ranks. Collective."""
-    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    share = min(available_memory() / neighbours, _address_space())
+    host = MPI.Get_processor_name()
+    limits = {(host, name): left for name, left in _limits(Path("/")).items()}
+    sharers = Counter(name for names in comm.allgather(list(limits)) for name in names)
+    share = min(_address_space(), *(left / sharers[name] for name, left in limits.items()))
     available = comm.size * comm.allreduce(share, op=MPI.MIN)
     if total_bytes > available:
         raise InputError(
@@ -32,30 +39,35 @@ def require_memory(comm: MPI.Comm, total_bytes: float, what: str, cure: str) -> 
 
 def available_memory(root: Path = Path("/")) -> float:
     """The bytes that this node can still give, within the limits of a container or batch job."""
-    limits = list(_control_groups(root))
+    return min(_limits(root).values())
+
+
+def _limits(root: Path) -> dict[str, int]:
+    """The bytes that are left on the node, and in each control group that has a limit."""
     try:
-        limits.append(1024 * _entry(root / "proc/meminfo", "MemAvailable:"))
-    except (OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return max(min(limits), 0)
+        node = 1024 * _table(root / "proc/meminfo")["MemAvailable:"]
+    except KeyError:
+        node = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return {"node": node, **dict(_control_groups(root))}
 
 
-def _control_groups(root: Path) -> Iterator[int]:
+def _control_groups(root: Path) -> Iterator[tuple[str, int]]:
     """What is left under each limit, from this process's own group up to the top one."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for _, controller, group in (line.split(":", 2) for line in lines):
-        if controller not in CONTROLLERS:
-            continue
-        mount, limit, used, cache = CONTROLLERS[controller]
-        own = Path(group.lstrip("/"))
-        for level in (own, *own.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            with suppress(OSError, ValueError):  # no limit at this level
-                left = int((folder / limit).read_text()) - int((folder / used).read_text())
-                yield left + _entry(folder / "memory.stat", cache)
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        for controller in CONTROLLERS.keys() & controllers.split(","):
+            mount, limit, used, prefix = CONTROLLERS[controller]
+            own = Path(group.lstrip("/"))
+            for level in (own, *own.parents):
+                folder = root / "sys/fs/cgroup" / mount / level
+                with suppress(OSError, ValueError):  # no limit at this level
+                    left = int((folder / limit).read_text()) - int((folder / used).read_text())
+                    statistics = _table(folder / "memory.stat")
+                    left += sum(statistics.get(prefix + cache, 0) for cache in RECLAIMABLE)
+                    yield str(folder), max(left, 0)
 
 
 def _address_space() -> float:
@@ -63,9 +75,13 @@ def _address_space() -> float:
     return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
-def _entry(path: Path, key: str) -> int:
-    words = path.read_text().split()
-    return int(words[words.index(key) + 1])
+def _table(path: Path) -> dict[str, int]:
+    """The number after the name on each line of a file, or nothing if it cannot be read."""
+    try:
+        rows = [line.split() for line in path.read_text().splitlines()]
+        return {name: int(number) for name, number, *_ in rows}
+    except (OSError, ValueError):
+        return {}
 
 
 def _in_words(size: float) -> str:

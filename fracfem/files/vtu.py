@@ -3,7 +3,6 @@
 import zlib
 from base64 import b64encode
 from collections.abc import Sequence
-from pathlib import Path
 
 import basix.ufl
 import numpy as np
@@ -69,7 +68,8 @@ class Piece:
             b"</Cells>\n",
         ]
 
-    def write(self, path: Path, array: np.ndarray, t: float) -> None:
+    def encode(self, array: np.ndarray, t: float) -> list[bytes]:
+        """The `.vtu` file of a local array, in parts."""
         values = np.zeros((len(self._used), self._components), "<f8")
         nodal = self._sample(array) if self._sample else array.reshape(-1, self._block)[self._used]
         values[:, : self._block] = nodal.reshape(-1, self._block)
@@ -79,11 +79,14 @@ class Piece:
             f'format="ascii">{float(t)!r}</DataArray></FieldData>\n'
             f'<Piece NumberOfPoints="{len(values)}" NumberOfCells="{self._cells}">\n'
         )
-        with path.open("wb") as file:
-            file.writelines([opening.encode(), *self._mesh, f"<PointData{self._role}>".encode()])
+        return [
+            opening.encode(),
+            *self._mesh,
+            f"<PointData{self._role}>".encode(),
             # Values hardly compress, and trying would cost more than all the rest.
-            file.write(_data_array(self._field, values, level=0))
-            file.write(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+            _data_array(self._field, values, level=0),
+            b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
+        ]
 
     def summary(self, pieces: Sequence[str]) -> str:
         """The text of the `.pvtu` file that joins the pieces of all ranks."""

@@ -15,8 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from fracfem.errors import InputError, RunError
+from fracfem.files.leases import Lease, Taken, is_local
 
 LEDGER = ".fracfem"  # lists the names that fracfem has taken, one to a line
+LEASE = ".fracfem.lock"  # marks a folder on a network file system while a run writes in it
 SUMMARY = "summary.json"
 SUMMARY_ROOM = 16384
 
@@ -25,22 +27,45 @@ SUMMARY_ROOM = 16384
 class Folder:
     path: Path
     _lock: int | None = None
+    _lease: Lease | None = None
 
     def lock(self) -> None:
         """Keep a second run out, if the folder exists. The lock dies with the process."""
-        if self._lock is None and self.path.is_dir():
-            try:
-                self._lock = os.open(self.path, os.O_RDONLY)
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"Another run is writing in {self.path}. Wait for it, or choose another "
-                    "folder with --output."
-                ) from None
-            except OSError:
-                pass  # many cluster file systems have no locks
+        if self._lock is not None or not self.path.is_dir():
+            return
+        try:
+            self._lock = os.open(self.path, os.O_RDONLY)
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if is_local(self.path) and not os.path.lexists(self.path / LEASE):
+                return
+        except BlockingIOError:
+            self.unlock()
+            raise self._occupied("") from None
+        except OSError:
+            pass  # many cluster file systems have no locks, and a lease needs none
+        try:
+            self._lease = self._lease or Lease(self.path / LEASE)
+        except Taken as holder:
+            self.unlock()
+            raise self._occupied(f", from {holder}") from None
+        except OSError:
+            pass  # a finished run may still be read, and any write will say what is wrong
+
+    def confirm_lock(self) -> None:
+        """End a run that stood still for so long that another took it for dead."""
+        try:
+            if self._lease is not None:
+                self._lease.confirm()
+        except Taken as holder:
+            raise RunError(
+                f"Another run, from {holder}, took over {self.path} while this one was suspended "
+                "or cut off from it. Let that one end."
+            ) from None
 
     def unlock(self) -> None:
+        if self._lease is not None:
+            self._lease.release()
+            self._lease = None
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
@@ -107,6 +132,12 @@ class Folder:
         except (OSError, ValueError):
             return {}
         return summary if isinstance(summary, dict) else {}
+
+    def _occupied(self, whence: str) -> InputError:
+        return InputError(
+            f"Another run is writing in {self.path}{whence}. Wait for it, or choose another "
+            "folder with --output."
+        )
 
     def _keep_ledger(self, names: set[str]) -> None:
         self.write(LEDGER, "".join(f"{name}\n" for name in sorted(names)))

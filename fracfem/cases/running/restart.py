@@ -12,7 +12,7 @@ from fracfem.cases.case import Case
 from fracfem.cases.running.folder import Folder
 from fracfem.cases.running.series import Mark, check_series
 from fracfem.errors import InputError
-from fracfem.files.checkpoints import read_header
+from fracfem.files.checkpoints import Verified, verify
 from fracfem.parallel import on_root
 
 CHECKPOINT = "checkpoint.bin"
@@ -27,6 +27,7 @@ class Start:
     identity: dict[str, str]
     notes: dict[str, Any] = field(default_factory=dict)  # of the checkpoint to go on from
     finished: dict[str, Any] = field(default_factory=dict)  # the summary of a run that is done
+    checkpoint: Verified | None = None
 
 
 def find_start(
@@ -34,6 +35,7 @@ def find_start(
 ) -> Start:
     """Changes nothing in the folder. Collective."""
     identity = on_root(comm, lambda: _identify(case))
+    _require_one_case(comm, case)
     summary, present = on_root(comm, lambda: (folder.read_summary(), folder.present()))
     if summary.get("status") == "finished":
         if not resume:
@@ -41,18 +43,55 @@ def find_start(
         _require_same(identity, summary.get("case"), f"The finished run in {folder.path}")
         return Start(identity, finished=summary)
     if resume and CHECKPOINT in present:
-        path = folder.path / CHECKPOINT
-        notes = read_header(comm, path).get("notes") or {}
+        path = verify(comm, folder.path / CHECKPOINT)
+        notes = path.description["header"].get("notes") or {}
         _require_same(identity, notes.get("case"), f"The checkpoint {path}")
         on_root(comm, lambda: check_series(folder.path / SERIES, Mark(*notes["series"])))
-        return Start(identity, notes=notes)
+        return Start(identity, notes=notes, checkpoint=path)
     if not (resume or overwrite) and present & {CHECKPOINT, SERIES}:
         reached = f", {summary['status']} at t = {summary['time']:.6g}" if "time" in summary else ""
         raise InputError(
             f"{folder.path} holds an unfinished run{reached}. Go on with --resume, replace it "
             "with --overwrite, or choose another folder with --output."
         )
+    if resume:
+        _require_no_run_elsewhere(comm, folder)
     return Start(identity)
+
+
+def _require_one_case(comm: MPI.Comm, case: Case) -> None:
+    """Ranks that share no folder each read their own copy of the case file."""
+    output = case.output
+    own = (
+        case.identity(),
+        repr(case.solver),
+        output.probes,
+        output.times,
+        output.frames,
+        output.plots,
+    )
+    differs = comm.allgather(own != comm.bcast(own))
+    if any(differs):
+        raise InputError(
+            f"Rank {differs.index(True)} read another case than rank 0: the ranks do not share the "
+            "folder of the case file. Put it in a shared one, or give every node the same copy."
+        )
+
+
+def _require_no_run_elsewhere(comm: MPI.Comm, folder: Folder) -> None:
+    """Refuse to start afresh when the checkpoint is on the disk of another rank than 0."""
+    found = False
+    with suppress(OSError):  # opening it asks a network file system, and not its cache
+        (folder.path / CHECKPOINT).open("rb").close()
+        found = comm.rank > 0
+    hosts = comm.allgather(MPI.Get_processor_name() if found else None)
+    if any(hosts):
+        rank = next(rank for rank, host in enumerate(hosts) if host)
+        raise InputError(
+            f"The ranks do not share the folder {folder.path}: rank {rank}, on {hosts[rank]}, has "
+            "a checkpoint there, and rank 0 has none. Copy that folder to rank 0's node or to a "
+            f"shared place, or {AFRESH}."
+        )
 
 
 def _identify(case: Case) -> dict[str, str]:

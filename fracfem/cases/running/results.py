@@ -4,6 +4,8 @@ import math
 from time import perf_counter
 from typing import Any
 
+from mpi4py import MPI
+
 from fracfem.cases.build import Setup
 from fracfem.cases.case import Case
 from fracfem.cases.running.folder import SUMMARY, Folder, writing
@@ -12,9 +14,10 @@ from fracfem.cases.running.monitor import Monitor
 from fracfem.cases.running.pictures import PANELS, PLOTS, Pictures
 from fracfem.cases.running.restart import CHECKPOINT, SERIES
 from fracfem.cases.running.series import Mark, Series
-from fracfem.errors import RunError
+from fracfem.errors import RunError, warn
 from fracfem.files.fields import FieldWriter
 from fracfem.files.probes import Probes
+from fracfem.files.sharing import ranks_apart
 from fracfem.parallel import together
 from fracfem.solvers.march import Run
 
@@ -26,6 +29,7 @@ NAMES = (*FILES, *FieldWriter.names)
 # What is due after a step. Each includes those before it, so that the ranks agree by a maximum.
 NOTHING, FLUSH, SAVE, STOP = range(4)
 FLUSH_SECONDS = 1.0
+SHARING_SECONDS = 1.0  # for a network file system to show a new folder to the other nodes
 
 
 class Results:
@@ -54,6 +58,7 @@ class Results:
                     folder.reserve_summary()
                     mark = Mark(*notes.get("series", ()))
                     self._series = Series(folder.path / SERIES, self.monitor.probe_count, mark)
+            self._warn_if_not_shared()
             if output.plots:
                 self._pictures = Pictures(folder.path, self._u, t if notes else None)
             times = frame_times(output.times, output.frames, self._case.time.end)
@@ -79,6 +84,7 @@ class Results:
     def flush(self, t: float) -> None:
         rows = self.monitor.take_rows()
         with writing(self._folder, t), together(self._comm):
+            self._folder.confirm_lock()
             if self._series is not None:
                 self._series.append(rows)
         self._flush_at = min(perf_counter() + FLUSH_SECONDS, self._save_at)
@@ -108,6 +114,7 @@ class Results:
     def conclude(self, summary: dict[str, Any]) -> None:
         with writing(self._folder, summary["time"]), together(self._comm):
             if self._comm.rank == 0:
+                self._folder.confirm_lock()
                 self._folder.write_summary(summary)
                 if summary["status"] == "finished":
                     self._folder.remove((CHECKPOINT, PANELS))
@@ -116,3 +123,13 @@ class Results:
     def close(self) -> None:
         if self._series is not None:
             self._series.close()
+
+    def _warn_if_not_shared(self) -> None:
+        path = self._folder.path
+        if ranks_apart(self._comm, path, patience=SHARING_SECONDS):
+            host = self._comm.bcast(MPI.Get_processor_name())
+            warn(
+                f"The ranks do not share the folder {path}. All results and checkpoints go to "
+                f"that of rank 0, on {host}, and a run can only be resumed where rank 0 sees them. "
+                "Copy them from there before the job ends, or give --output a shared folder."
+            )
