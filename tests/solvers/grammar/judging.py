@@ -1,0 +1,79 @@
+"""Running a recipe three ways, and saying where the answers part."""
+
+import warnings
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+import fracfem
+
+from .posing import Posed
+
+# The errors of two runs' solves add up over two dozen steps, and undamped schemes magnify them.
+ALLOWED_TOLERANCES = 200
+MOST_STEPS = 40  # of an adaptive run
+
+
+def findings(recipe, *, plain=True):
+    """What is wrong, as a list of sentences, and the largest gap in tolerances. Collective."""
+    found, worst = [], 0.0
+    try:
+        times, states = trajectory(recipe)
+    except Exception as error:
+        return [f"the fast path failed: {_told(error)}"], worst
+
+    # Rounding may sway the choice of adaptive steps, so the other runs take the same ones. They
+    # keep the unit of time too, since such a step may end exactly on a switch.
+    grid = times if recipe.grid == "adaptive" else None
+    unit = replace(
+        recipe, length=0, time=recipe.time if grid else 0, sizes=(0, 0), equations=(0, 0)
+    )
+    others = {"the plain path": (recipe, {"plain": True})} if plain else {}
+    if unit != recipe:
+        others["the run in unit scales"] = (unit, {})
+    for name, (other, options) in others.items():
+        try:
+            _, wanted = trajectory(other, grid, **options)
+        except Exception as error:
+            found.append(f"{name} failed: {_told(error)}")
+            continue
+        gap, step, component = largest_gap(states, wanted)
+        if gap <= ALLOWED_TOLERANCES * recipe.tolerance:
+            worst = max(worst, gap / recipe.tolerance)
+        else:
+            found.append(f"{name} differs by {gap:.1e} at step {step}, in component {component}")
+    return found, worst
+
+
+def trajectory(recipe, grid=None, **options):
+    """The times after 0, and the states from 0 on."""
+    posed = Posed(recipe)
+    times, states = [], [posed.state()]
+    options |= posed.options()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fracfem.FracfemWarning)
+        with fracfem.march(posed.problem, grid or posed.grid(), posed.scheme(), **options) as run:
+            for step in islice(run, MOST_STEPS):
+                times.append(step.t)
+                states.append(posed.state())
+                posed.interfere(step.index)
+    return times, states
+
+
+def largest_gap(states, wanted):
+    """The gap, its step and its component. Each component counts against its size so far."""
+    worst, sizes = (0.0, 0, 0), np.zeros(len(wanted[0]))
+    for step, pair in enumerate(zip(states, wanted, strict=True)):
+        for component, (values, right) in enumerate(zip(*pair, strict=True)):
+            sizes[component] = max(sizes[component], np.abs(right).max())
+            gap = np.abs(values - right).max()
+            if not np.isfinite(gap) or (gap and not sizes[component]):
+                return np.inf, step, component
+            if gap:
+                worst = max(worst, (gap / sizes[component], step, component))
+    return worst
+
+
+def _told(error):
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
