@@ -36,8 +36,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     kinds.Erf: special.erf,
     kinds.BesselJ: special.jv,
     kinds.BesselY: special.yv,
-    kinds.MinValue: np.minimum,
-    kinds.MaxValue: np.maximum,
+    kinds.MinValue: np.fmin,  # as in compiled forms, these two pass over a NaN
+    kinds.MaxValue: np.fmax,
     kinds.Conditional: np.where,
     kinds.EQ: np.equal,
     kinds.NE: np.not_equal,
@@ -94,6 +94,7 @@ class Pointwise:
                     self._values.append(task(*(self._values[operand] for operand in operands)))
         self._result = places[expression]
 
+    @np.errstate(all="ignore")  # both branches of a conditional are evaluated
     def __call__(self) -> Any:
         values = self._values.copy() if self._program else self._values
         for place, task, operands in self._program:

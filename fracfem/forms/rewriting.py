@@ -6,7 +6,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl import classes as kinds
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_elements
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import attach_estimated_degrees
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -14,8 +14,11 @@ from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
 from fracfem.forms.coefficients import TimedConstant, TimedFunction
+from fracfem.forms.elements import is_nodal
+from fracfem.forms.halves import halves
 from fracfem.forms.operators import Derivative, Extrapolated, Interpolated, Lagged, TimeOperator
 from fracfem.forms.traversal import (
+    differentiates,
     fold,
     form_inputs,
     holds,
@@ -104,6 +107,8 @@ class Rewritten:
         key = (type(node), node.options, node.ufl_operands[1:])
         if key not in self._slots:
             self._slots[key] = Slot(fem.Function(self._space), node)
+        elif differentiates(w, self._space):  # `Order` must see such an operand, if there is one
+            self._slots[key] = Slot(self._slots[key].function, node)
         return substitute(w, self.u, self._slots[key].function)
 
     def _check_operand(self, name: str, w: Expr) -> None:
@@ -115,14 +120,20 @@ class Rewritten:
                 "or an entry of `ufl.split(u)`. It does not hold the u that was given to Problem."
             )
         moving = {self._t, self.previous, self.older, *self.interpolants}
-        trial = ufl.TrialFunction(self._space)
-        if not _is_linear(substitute(w, self.u, trial), trial) or any(
+        if not self._is_linear_in_u(w) or any(
             part in moving or isinstance(part, TimedConstant | TimedFunction) for part in inputs(w)
         ):
             raise InputError(
                 f"{name} takes what is linear in u, with factors that are free of t: it has no "
                 "chain or product rule. Make any other expression an unknown of a mixed space."
             )
+
+    def _is_linear_in_u(self, w: Expr) -> bool:
+        trial = ufl.TrialFunction(self._space)
+        if not _is_linear(substitute(w, self.u, trial), trial):
+            return False
+        # UFL's check lets a vector such as (u, 1) pass.
+        return halves(without_labels(expand_derivatives(w)), [self.u])[1] is None
 
     def _earlier(self, g: Expr, state: fem.Function) -> Expr:
         self._refuse_derivatives(g, "Lagged and Extrapolated")
@@ -137,16 +148,32 @@ class Rewritten:
         self._refuse_derivatives(g, "Interpolated")
         if g.ufl_shape or self.u.ufl_shape or self._space.ufl_element().family_name != "P":
             raise InputError("Interpolated takes a scalar, and an unknown in a Lagrange space.")
+        g = without_labels(expand_derivatives(g))
+        slopes = inputs(*(node for node in nodes(g) if isinstance(node, kinds.Grad)))
+        if any(isinstance(node, ufl.Argument) for node in nodes(g)) or any(
+            part is self.u or part in self.interpolants for part in slopes
+        ):
+            raise InputError(
+                "Interpolated cannot hold the test function or a gradient of u or an interpolant."
+            )
+        if not is_nodal(self._space.ufl_element()):
+            return self._interpolated_without_nodes(g)
         for function in inputs(g):
             if function in self.interpolants:
                 g = substitute(g, function, self.interpolants[function])
-        g = without_labels(expand_derivatives(g))
-        if any(
-            isinstance(node, ufl.Argument) or (isinstance(node, kinds.Grad) and holds(node, self.u))
-            for node in nodes(g)
-        ):
-            raise InputError("Interpolated cannot hold the test function or a gradient of u.")
         return self.interpolant(g)
+
+    def _interpolated_without_nodes(self, g: Expr) -> Expr:
+        varying = [n for n in nodes(g) if isinstance(n, ufl.Coefficient | kinds.GeometricQuantity)]
+        if not any(part is self.u or part in self.interpolants for part in varying):
+            return self.interpolant(g)
+        if all(part is self.u for part in varying) and self._is_linear_in_u(g):
+            return g  # a multiple of u is its own interpolant
+        raise InputError(
+            "Interpolated needs an element whose coefficients are values at nodes, and those of a "
+            "Legendre or Bernstein basis are not. Leave Interpolated out, or take the default "
+            "Lagrange variant."
+        )
 
     def _refuse_derivatives(self, g: Expr, name: str) -> None:
         if any(holds(g, slot.function) for slot in self.slots):
@@ -165,8 +192,14 @@ def _settled(integral: ufl.Integral) -> ufl.Integral:
     """Splitting an integrand would change the degree that UFL estimates for its pieces."""
     metadata = dict(integral.metadata())
     estimate = metadata.pop("estimated_polynomial_degree")
-    if metadata.get("quadrature_rule") != "custom":
-        metadata.setdefault(
-            "quadrature_degree", max(estimate) if isinstance(estimate, tuple) else estimate
-        )
+    for element in extract_elements(integral):
+        # A quadrature element imposes its points on the whole integral, and so on every piece.
+        if element.has_custom_quadrature:
+            points, weights = element.custom_quadrature()
+            metadata.update(
+                quadrature_rule="custom", quadrature_points=points, quadrature_weights=weights
+            )
+    # To the form compiler, a negative degree also asks for the estimate.
+    if metadata.get("quadrature_rule") != "custom" and metadata.get("quadrature_degree", -1) < 0:
+        metadata["quadrature_degree"] = max(estimate) if isinstance(estimate, tuple) else estimate
     return integral.reconstruct(integrand=without_labels(integral.integrand()), metadata=metadata)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 
@@ -53,6 +54,13 @@ def form_inputs(form: ufl.Form) -> list[Expr]:
 
 def holds(root: Expr, terminal: Expr) -> bool:
     return any(node is terminal for node in nodes(root))
+
+
+def differentiates(root: Expr, space: ufl.FunctionSpace) -> bool:
+    """Whether the expression holds a derivative in space of a function in this space."""
+    slopes = [n for n in nodes(expand_derivatives(root)) if isinstance(n, ufl.classes.Grad)]
+    functions = [part for part in inputs(*slopes) if isinstance(part, ufl.Coefficient)]
+    return any(function.ufl_function_space() == space for function in functions)
 
 
 def zero_like(expression: Expr) -> Expr:

@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 
 from fracfem.errors import InputError, RunError
 from fracfem.files.form_cache import adding_to, holds, usable_cache
+from fracfem.forms.traversal import nodes
 from fracfem.parallel import together
 
 type Source = ufl.Form | tuple[Expr, np.ndarray]
@@ -60,6 +61,7 @@ def compile_expression(expression: Expr, points: np.ndarray, comm: MPI.Comm) -> 
 
 def _through_cache[T](comm: MPI.Comm, source: Source, load: Callable[[Options], T]) -> T:
     """See that every rank's cache holds the compiled source, and let DOLFINx load it from there."""
+    _refuse_rounded_orders(source)
     with together(comm):
         try:
             module = _module_name(source)
@@ -133,3 +135,16 @@ def _explained(text: str) -> Exception:
             "can be written to: XDG_CACHE_HOME moves it."
         )
     return InputError(f"The form cannot be compiled. {text}")
+
+
+def _refuse_rounded_orders(source: Source) -> None:
+    """C's Bessel functions take a whole order, and the compiler would drop the fraction."""
+    roots = (
+        [i.integrand() for i in source.integrals()] if isinstance(source, ufl.Form) else source[:1]
+    )
+    for node in nodes(*roots):
+        if isinstance(node, ufl.classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
+            raise InputError(
+                f"A Bessel function of order {node.ufl_operands[0]} cannot be compiled: the order "
+                "must be whole. Interpolate SciPy's function into a Function."
+            )

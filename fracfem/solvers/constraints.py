@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fracfem.errors import InputError
@@ -15,7 +14,7 @@ from fracfem.forms.operators import TimeOperator
 from fracfem.forms.traversal import inputs, nodes
 from fracfem.parallel import together
 from fracfem.solvers.clock import Clock, Watch, timed_among
-from fracfem.solvers.nodal import NodalValues, components, local_length
+from fracfem.solvers.nodal import NodalValues, component_values, components, local_length
 from fracfem.solvers.numbering import Numbering
 from fracfem.solvers.periodic import Periodic
 
@@ -88,15 +87,20 @@ class Constraints:
         self.numbering = Numbering(V, self.fixed, sorted(axes))
         self._steady: np.ndarray | None = None
         given = inputs(*self.expressions)
+        # The user may set only the owned values of a function, so its ghosts are filled here.
+        read = [*Watch.among(given), *(bc.g for bc in bcs if isinstance(bc, fem.DirichletBC))]
+        self._vectors = [part.x for part in read if hasattr(part, "x") and V.mesh.comm.size > 1]
         if self.declared and not self._timed and not Watch.among(given):
             with np.errstate(all="ignore"):
                 self._steady = self.values(0.0)
 
     def values(self, time: float) -> np.ndarray:
-        """Those of the dofs in `fixed`."""
+        """Those of the dofs in `fixed`. Collective."""
         if self._steady is not None:
             return self._steady
         self._clock.set(time, self._timed)
+        for vector in self._vectors:
+            vector.scatter_forward()
         for dofs, source in self._setters:
             if isinstance(source, NodalValues):
                 self._work[dofs] = source()
@@ -124,19 +128,13 @@ class Constraints:
                     "A Dirichlet condition names a facet that this mesh does not have."
                 )
         parts = list(components(space, "fracfem.Dirichlet, unlike `dolfinx.fem.dirichletbc`,"))
-        entries: list[Expr] = [
-            bc.value[i] if i else bc.value for i in np.ndindex(bc.value.ufl_shape)
-        ]
-        if bc.value.ufl_shape and len(entries) != len(parts):
-            raise InputError(
-                f"A Dirichlet value has {len(entries)} components, and its space has {len(parts)}."
-            )
-        for index, part in enumerate(parts):
+        entries = component_values(bc.value, space, "A Dirichlet value")
+        for part, entry in zip(parts, entries, strict=True):
             found = fem.locate_dofs_topological(part.space, topology.dim - 1, facets)
             if not V.mesh.comm.allreduce(len(found)):
                 raise InputError(
                     "A Dirichlet condition holds no unknown: its list of facets is empty, or the "
                     "elements are discontinuous. Check the tag or marker that found the facets."
                 )
-            values = NodalValues(entries[index % len(entries)], part, found)
+            values = NodalValues(entry, part, found)
             self._setters.append((part.dofs[found], values))

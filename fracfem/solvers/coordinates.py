@@ -3,6 +3,9 @@
 import numpy as np
 from dolfinx.fem import FunctionSpace
 
+# A node's position is a weighted sum of its cell's points, good to some units in the last place.
+ROUNDING = 4e-15
+
 
 def node_coordinates(V: FunctionSpace) -> np.ndarray:
     """(node, 3), ghosts too. A node that is level with a point of the mesh is exactly so."""
@@ -12,6 +15,8 @@ def node_coordinates(V: FunctionSpace) -> np.ndarray:
     for axis in range(geometry.dim):
         levels, values = np.unique(geometry.x[:, axis]), x[:, axis]
         nearest = levels[np.searchsorted((levels[:-1] + levels[1:]) / 2, values)]
-        level = np.abs(values - nearest) <= 4e-15 * np.abs(levels[[0, -1]]).max()
+        reach = np.zeros(len(x))
+        reach[V.dofmap.list] = np.abs(geometry.x[:, axis])[geometry.dofmaps[0]].max(1)[:, None]
+        level = np.abs(values - nearest) <= ROUNDING * reach
         values[level] = nearest[level]
     return x

@@ -7,8 +7,9 @@ import ufl
 from dolfinx import fem
 
 from fracfem.errors import InputError
+from fracfem.forms.traversal import inputs
 from fracfem.solvers.equation import Equation
-from fracfem.solvers.nodal import NodalValues, components
+from fracfem.solvers.nodal import NodalValues, component_values, components
 
 
 def check_initial(equation: Equation) -> None:
@@ -40,8 +41,12 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
             ) from None
         if rate.ufl_shape not in ((), equation.problem.u.ufl_shape):
             raise InputError(f"`initial_rate` must have the shape of u, and not {rate.ufl_shape}.")
-        entries = [rate[index] if index else rate for index in np.ndindex(rate.ufl_shape)]
+        parts = list(components(V, "An expression as `initial_rate`"))
+        entries = component_values(rate, V, "`initial_rate`")
+        for function in inputs(rate):
+            if isinstance(function, fem.Function):
+                function.x.scatter_forward()
         equation.clock.set(0.0)
-        for index, part in enumerate(components(V, "An expression as `initial_rate`")):
-            values[part.dofs] = NodalValues(entries[index % len(entries)], part)()
+        for part, entry in zip(parts, entries, strict=True):
+            values[part.dofs] = NodalValues(entry, part)()
     return lambda: values

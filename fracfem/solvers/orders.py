@@ -9,14 +9,18 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
 from fracfem.forms.pointwise import Pointwise, is_pointwise
-from fracfem.forms.traversal import fold, inputs, nodes
+from fracfem.forms.traversal import differentiates, fold, inputs, nodes
 from fracfem.parallel import together
 from fracfem.schemes.kernels import Orders
 from fracfem.solvers.clock import Watch
 from fracfem.solvers.compiling import compile_expression
-from fracfem.solvers.nodal import NodalValues, components, local_length
+from fracfem.solvers.nodal import Component, NodalValues, components, local_length
+
+# Orders that differ by less are one order, whose mean over a node's cells was rounded.
+SAME_ORDER = 1e-14
 
 
 class Order:
@@ -40,6 +44,7 @@ class Order:
         if isinstance(order, Expr):
             self._evaluate_in_space()
             if self.low < self.high:
+                self._refuse_gradients()
                 return
             order = self.low
         mixture = order if isinstance(order, Orders) else Orders([order], [1.0])
@@ -67,9 +72,23 @@ class Order:
         ends = np.array(comm.allgather((found.min(initial=2.0), found.max(initial=0.0))))
         self.low, self.high = float(ends[:, 0].min()), float(ends[:, 1].max())
 
+    def _refuse_gradients(self) -> None:
+        """The gradient is taken last, which is the same only if no cell has two orders."""
+        if not differentiates(self._operator.ufl_operands[0], self._space):
+            return
+        by_cell = [self.nodal[part.dofs][part.space.dofmap.list] for part, _ in self._samplers]
+        varies = any((np.ptp(orders, axis=1) > SAME_ORDER).any() for orders in by_cell)
+        if self._space.mesh.comm.allreduce(int(varies)):
+            name = type(self._operator).__name__
+            raise InputError(
+                f"{name} with an order that varies in space cannot hold a gradient of u, since the "
+                f"two do not commute. Write grad({name}(u, order)) if that is meant, give each "
+                "region a term with a constant order, or make the gradient an unknown."
+            )
+
     @cached_property
-    def _samplers(self) -> list:
-        parts = components(self._space, "An order that varies in space")
+    def _samplers(self) -> list[tuple[Component, NodalValues]]:
+        parts = components(self._space, "An order that varies in space", nodal=True)
         return [(part, NodalValues(self.expression, part)) for part in parts]
 
     def _inside_cells(self) -> tuple[np.ndarray, np.ndarray]:

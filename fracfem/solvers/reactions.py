@@ -71,6 +71,7 @@ def _reaction(integral: ufl.Integral, u: fem.Function) -> Expr | None:
         or set(rule) != {"quadrature_degree"}
         or V.value_shape
         or V.ufl_element().family_name != "P"
+        or V.element.needs_dof_transformations
         or not V.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
     ):
         return None
