@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh
 
 from fracfem.files import reference
-from fracfem.files.partitions import grid_owners, sending_to
+from fracfem.files.partitions import grid_owners, sending_to, spread_mesh
 
 # The cells that fill one block of the grid, as corners of the block. In a corner's number, the
 # lowest bit steps along the axis that is counted fastest.
@@ -57,7 +57,7 @@ def lattice_mesh(
     )
     del own_vertices, own_blocks, first  # the peak of memory is still to come
     element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
-    return create_mesh(comm, cells, element, points, partitioner)
+    return spread_mesh(comm, element, cells, points, partitioner)
 
 
 def _holders(cell: str, own: np.ndarray, blocks: Sequence[int], ranks: int) -> np.ndarray:

@@ -9,13 +9,13 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh
 
 from fracfem.errors import InputError, suggest, warn
 from fracfem.files.domain import Domain, Group
 from fracfem.files.gmsh_files import read_gmsh
 from fracfem.files.mesh_checks import check_cells, check_facets
-from fracfem.files.partitions import file_partitioner
+from fracfem.files.partitions import file_partitioner, spread_mesh
 from fracfem.files.raw_mesh import RawMesh
 from fracfem.files.refinement import bisect
 from fracfem.files.shapes import refinement_factor, require_cells
@@ -54,7 +54,7 @@ def read_mesh(
     )
     cells = raw.cells if raw else np.empty((0, element.dim // gdim), np.int64)
     points = raw.points if raw else np.empty((0, gdim))
-    mesh = create_mesh(comm, cells, element, points, file_partitioner(comm, raw, sharing), sharing)
+    mesh = spread_mesh(comm, element, cells, points, file_partitioner(comm, raw, sharing), sharing)
     return Domain(mesh, _spread_groups(mesh, raw, labels))
 
 

@@ -1,4 +1,4 @@
-"""Deciding which rank gets each cell, where a graph partitioner is not needed or would fail."""
+"""Spreading cells over the ranks, by hand where a graph partitioner is not needed or would fail."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -6,8 +6,12 @@ from itertools import combinations
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from basix.ufl import _ElementBase as Element
 from dolfinx.cpp.graph import AdjacencyList_int32, AdjacencyList_int64
-from dolfinx.mesh import GhostMode, create_cell_partitioner
+from dolfinx.cpp.mesh import create_mesh
+from dolfinx.fem import coordinate_element
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 
 from fracfem.files.raw_mesh import RawMesh
 
@@ -15,6 +19,24 @@ type Partitioner = Callable[..., AdjacencyList_int32]
 
 # ParMETIS fails on one cell, and prints complaints when it has only a few for each rank.
 FEWEST_CELLS_PER_RANK = 16
+
+
+def spread_mesh(
+    comm: MPI.Comm,
+    element: Element,
+    cells: np.ndarray,
+    points: np.ndarray,
+    partitioner: Partitioner | None,
+    sharing: int = 2,
+) -> Mesh:
+    """Do what DOLFINx's `create_mesh` does, three times as fast. Collective.
+
+    Given a table of cells, its binding first tries each row as the cells of a mixed mesh.
+    """
+    maps = [coordinate_element(element.basix_element)._cpp_object]
+    flat = [np.ascontiguousarray(cells, np.int64).reshape(-1)]
+    made = create_mesh(comm, flat, maps, np.ascontiguousarray(points, float), partitioner, sharing)
+    return Mesh(made, ufl.Mesh(element))
 
 
 def grid_owners(blocks: np.ndarray, counts: Sequence[int], ranks: int) -> np.ndarray:
