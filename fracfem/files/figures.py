@@ -11,13 +11,16 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from fracfem.errors import RunError
 from fracfem.files.views import View
 
 DPI = 120
+FAR = 1e4  # times its length from the origin, an axis has labels too long to fit
 STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -78,6 +81,7 @@ def draw_profiles(path: str | os.PathLike, panels: Sequence[Panel], title: str) 
         axes.set(
             xlabel=view.labels and view.labels[0], ylabel="u", xlim=x[[0, -1]], title=literal(title)
         )
+        count_from_nearby(axes.xaxis)
         level_off(axes)
 
 
@@ -97,6 +101,13 @@ def level_off(axes: Axes) -> None:
     low, high = axes.get_ylim()
     if high - low < 1e-7 * abs(high):
         axes.set_ylim(high - 0.05 * abs(high), high + 0.05 * abs(high))
+
+
+def count_from_nearby(axis: Axis) -> None:
+    """Label an axis that lies far from the origin by an offset and short numbers."""
+    low, high = axis.get_view_interval()
+    if max(abs(low), abs(high)) > FAR * abs(high - low):
+        axis.set_major_formatter(ScalarFormatter(useOffset=True))
 
 
 def place(drawing: Figure, left: float, bottom: float, width: float, height: float) -> Axes:

@@ -17,6 +17,7 @@ from fracfem.files.domain import KINDS
 from fracfem.files.gmsh_inputs import MARK, Scratch
 from fracfem.files.memory import available_memory, require_memory
 from fracfem.files.raw_mesh import RawMesh, tidy
+from fracfem.files.rounding import coordinate_noise
 
 # By dimension and number of vertices.
 CELLS = {
@@ -166,7 +167,8 @@ def _check_cells_were_saved(
         return
     if old_format:  # it keeps no trace of what was left out, so judge by the shape
         spread = np.linalg.svd(raw.points - raw.points[0], compute_uv=False)
-        bent = (spread[raw.dim :] > 1e-9 * spread[0]).any()
+        noise = 1e-9 * spread[0] + coordinate_noise(raw.points) * len(raw.points) ** 0.5
+        bent = (spread[raw.dim :] > noise).any()
         suspect, sure = bent or (raw.dim == 1 and raw.points.shape[1] > 1), raw.dim == 1
     else:  # a sphere or torus comes with a volume even when only its surface is wanted
         suspect, sure = reply["unmeshed"] > raw.dim, raw.dim == 1 or reply["surfaces"] > 1
@@ -209,6 +211,11 @@ def _review_script(
         notes.append(
             f"Some {KINDS[raw.dim]} of '{path}' are in no physical group, and are meshed too. "
             "`Delete` any that are not part of the body, or give them a group."
+        )
+    if reply["scaling"] != 1:
+        notes.append(
+            f"'{path}' keeps the script's own lengths: gmsh applies `Mesh.ScalingFactor` only when "
+            "it saves a mesh. To scale it, save a .msh with gmsh and use that."
         )
     if size:
         edges = raw.points[raw.cells[:, 1]] - raw.points[raw.cells[:, 0]]

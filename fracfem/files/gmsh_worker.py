@@ -174,6 +174,7 @@ def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
         "unmeshed": max(empty, default=0),
         "left_out": left_out,
         "surfaces": len(model.getEntities(2)),
+        "scaling": gmsh.option.getNumber("Mesh.ScalingFactor"),
         "save_all": gmsh.option.getNumber("Mesh.SaveAll"),
     }
 

@@ -23,7 +23,7 @@ class Layout(TypedDict, total=False):
     length: int  # of a vector
     naming: tuple[float, int, bool]
     nodes: int  # the sum of the nodes' names
-    shift: float
+    shifts: np.ndarray
 
 
 class OtherSpace(Exception):
@@ -47,7 +47,7 @@ def order_for_writing(V: FunctionSpace) -> tuple[Slabs, Layout]:
                 length=sum(slabs.sizes),
                 naming=astuple(naming),
                 nodes=names.node_sum,
-                shift=names.shift,
+                shifts=names.shifts,
             )
     raise RunError(
         "A checkpoint cannot tell the unknowns of this space apart. Check that every unknown "
@@ -60,7 +60,7 @@ def order_for_reading(V: FunctionSpace, stored: Layout, ranks: int) -> Slabs:
     if "naming" not in stored:
         return _order_of_format_1(V, stored, ranks)
     names = name_nodes(V, Naming(*stored["naming"]))
-    moved = not abs(names.shift - stored["shift"]) <= names.shift_noise
+    moved = not (abs(names.shifts - stored["shifts"]) <= names.noise).all()
     if _space(V, names) != stored["space"] or moved:
         raise OtherSpace
     if names.node_sum != stored["nodes"]:

@@ -8,6 +8,7 @@ from fracfem.errors import InputError
 from fracfem.files import reference
 from fracfem.files.overlaps import point_in_two_parts
 from fracfem.files.raw_mesh import RawMesh, scramble
+from fracfem.files.rounding import coordinate_noise, coordinate_text
 
 BATCH = 50_000  # cells at a time, to bound the memory
 
@@ -27,10 +28,14 @@ def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
         tangents = slopes @ (nodes - nodes[:, :1])[:, None]  # (cell, sample, direction, axis)
         volumes = _signed_volumes(tangents)
         middle = np.linalg.norm(volumes[:, 0], axis=1)
-        flat = middle <= 1e-14 * np.linalg.norm(tangents[:, 0], axis=2).prod(axis=1)
+        # Rounding moves each tangent, and so gives a flat cell this much volume.
+        lengths = np.linalg.norm(tangents[:, 0], axis=2)
+        slack = 1e-14 * lengths + coordinate_noise(1.0) * np.abs(nodes).max(axis=(1, 2))[:, None]
+        others = np.where(np.eye(raw.dim, dtype=bool), 1, lengths[:, None]).prod(axis=2)
+        flat = middle <= (slack * others).max(axis=1)
         if flat.any():
             raise InputError(
-                f"The mesh '{path}' has a cell of zero size, at {_at(nodes[flat][0])}. "
+                f"The mesh '{path}' has a cell of zero size, at {_at(raw, nodes[flat][0])}. "
                 "Merge repeated points (`Coherence;` in gmsh) and mesh it again."
             )
         turned = (volumes * volumes[:, :1]).sum(axis=2).min(axis=1) < -1e-8 * middle**2
@@ -38,7 +43,7 @@ def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
     if folded:
         notes.append(
             f"The mesh '{path}' has cells that fold over themselves ({len(folded)}, one at "
-            f"{_at(folded[0])}), and the answer is less accurate there. Use smaller cells, "
+            f"{_at(raw, folded[0])}), and the answer is less accurate there. Use smaller cells, "
             "or `Mesh.HighOrderOptimize = 2;` in gmsh if they are curved."
         )
 
@@ -53,11 +58,12 @@ def check_facets(raw: RawMesh, path: Path, notes: list[str]) -> int:
         return raw.cells[cell[:, None], sides[side]]
 
     if counts.max() > 2 and raw.dim == raw.points.shape[1]:
-        raise _overlap(path, raw.points[nodes_of(counts > 2)[0]])
+        raise _overlap(raw, path, raw.points[nodes_of(counts > 2)[0]])
     if (shared := point_in_two_parts(raw)) is not None:
-        raise _overlap(path, shared[None])
+        raise _overlap(raw, path, shared[None])
     outer = raw.points[np.unique(nodes_of(counts == 1))]
-    grid = np.rint((outer - raw.points.min(axis=0)) * (1e11 / np.ptp(raw.points, axis=0).max()))
+    spacing = max(1e-11 * np.ptp(raw.points, axis=0).max(), 4 * coordinate_noise(raw.points))
+    grid = np.rint((outer - raw.points.min(axis=0)) / spacing)
     spots = np.zeros(len(outer), np.uint64)
     for column in grid.T:
         spots = scramble(spots + column.astype(np.uint64))
@@ -65,16 +71,16 @@ def check_facets(raw: RawMesh, path: Path, notes: list[str]) -> int:
     if (repeats > 1).any():
         notes.append(
             f"Parts of the mesh '{path}' touch without sharing nodes, as at "
-            f"{_at(outer[where[repeats > 1][:1]])}, so nothing flows between them. Unless that is "
-            "a crack, join them in gmsh with `BooleanFragments` or `Coherence;`."
+            f"{_at(raw, outer[where[repeats > 1][:1]])}, so nothing flows between them. "
+            "Unless that is a crack, join them in gmsh with `BooleanFragments` or `Coherence;`."
         )
     return max(int(counts.max()), 2)
 
 
-def _overlap(path: Path, nodes: np.ndarray) -> InputError:
+def _overlap(raw: RawMesh, path: Path, nodes: np.ndarray) -> InputError:
     return InputError(
-        f"The mesh '{path}' has cells that overlap, at {_at(nodes)}. In gmsh, cut the inner part "
-        "out of the outer one, or join them with `BooleanFragments`."
+        f"The mesh '{path}' has cells that overlap, at {_at(raw, nodes)}. In gmsh, cut the inner "
+        "part out of the outer one, or join them with `BooleanFragments`."
     )
 
 
@@ -90,5 +96,6 @@ def _signed_volumes(tangents: np.ndarray) -> np.ndarray:
     return normals if dim == 2 else (normals * tangents[..., 2, :]).sum(axis=-1, keepdims=True)
 
 
-def _at(nodes: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in nodes.mean(axis=0))})"
+def _at(raw: RawMesh, nodes: np.ndarray) -> str:
+    texts = map(coordinate_text, nodes.mean(axis=0), np.ptp(raw.points, axis=0))
+    return f"({', '.join(texts)})"

@@ -20,6 +20,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
 from fracfem.files import reference
+from fracfem.files.domain import bounding_box
 from fracfem.files.numbering import combine_on_owners
 from fracfem.files.raw_mesh import scramble
 from fracfem.files.rounding import coordinate_noise
@@ -31,6 +32,7 @@ GRID_OFFSET = 1 / np.pi  # keeps the vertices of a regular mesh off the sides of
 SHARE_STEPS = 2**20  # a node's place in its cell is rounded to this many steps
 # Nodes that have moved by less than this share of a box, as rounding moves them, have not moved.
 UNMOVED = 1e-6
+MIXTURES = 3  # one alone may by chance give no weight to a node that has moved
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,8 @@ class Names:
     nodes: np.ndarray
     cell_sum: int
     node_sum: int
-    shift: float  # a random mixture of where the nodes lie within their boxes
-    shift_noise: float  # how much of that mixture may be due to rounding
+    shifts: np.ndarray  # random mixtures of where the nodes lie in their boxes: (mixture, axis)
+    noise: np.ndarray  # for each axis, how much of such a mixture may be due to rounding
 
 
 def box_side(mesh: Mesh) -> float:
@@ -58,7 +60,7 @@ def box_side(mesh: Mesh) -> float:
     cells, x, shortest = owned_cells(mesh), mesh.geometry.x, np.inf
     count = len(reference.vertices(mesh.topology.cell_name()))
     for start in range(0, len(cells), BATCH):
-        corners = x.T[:, cells[start : start + BATCH, :count].T]
+        corners = np.array([along[cells[start : start + BATCH, :count].T.copy()] for along in x.T])
         for a, b in combinations(range(count), 2):
             lengths = np.abs(corners[:, a] - corners[:, b]).max(axis=0)
             shortest = lengths.min(initial=shortest, where=lengths > 0)
@@ -70,12 +72,12 @@ def name_nodes(V: FunctionSpace, naming: Naming) -> Names:
     """Name the nodes that this rank owns. Collective."""
     mesh, index_map = V.mesh, V.dofmap.index_map
     geometry = owned_cells(mesh)
-    points, shifts = _name_points(mesh.geometry.x, naming)
+    points, within = _name_points(mesh.geometry.x, naming)
     labels, shares, oriented = _local_nodes(V)
     numbers = _cell_numbers(mesh) if naming.numbered else np.zeros(len(geometry), np.int64)
     turns = _orientations(V)
     sums = np.zeros(index_map.size_local + index_map.num_ghosts, np.uint64)
-    cell_sum, shift = 0, 0.0
+    cell_sum, shifts = 0, np.zeros((MIXTURES, 3))
     for start in range(0, len(geometry), BATCH):
         batch = slice(start, min(start + BATCH, len(geometry)))
         corners = points[geometry[batch]]
@@ -84,15 +86,16 @@ def name_nodes(V: FunctionSpace, naming: Naming) -> Names:
         places[:, oriented] += scramble(turns[batch])[:, None]
         np.add.at(sums, V.dofmap.list[batch].ravel(), scramble(places).ravel())
         cell_sum += int(cells.sum())
-        shift += float((cells / 2.0**64 - 0.5) @ shifts[geometry[batch]].mean(axis=1))
+        weights = scramble(cells + np.arange(MIXTURES, dtype=np.uint64)[:, None]) / 2.0**64 - 0.5
+        shifts += weights @ sum(within[column] for column in geometry[batch].T) / geometry.shape[1]
     nodes = combine_on_owners(V, sums, np.add)
     comm, count = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
-    noise = comm.allreduce(coordinate_noise(mesh.geometry.x), op=MPI.MAX) / naming.box
+    noise = np.array(list(map(coordinate_noise, *bounding_box(mesh)))) / naming.box
     return Names(
         nodes,
         comm.allreduce(cell_sum) % 2**64,
         comm.allreduce(int(scramble(nodes).sum())) % 2**64,
-        comm.allreduce(shift),
+        comm.allreduce(shifts),
         (UNMOVED + noise) * count**0.5,
     )
 
@@ -103,13 +106,12 @@ def depends_on_orientation(V: FunctionSpace) -> bool:
 
 
 def _name_points(x: np.ndarray, naming: Naming) -> tuple[np.ndarray, np.ndarray]:
-    """A hash of each point's box, and one number for its position within the box."""
-    names, shifts = np.full(len(x), naming.salt, np.uint64), np.zeros(len(x))
-    for coordinates, weight in zip(x.T, np.sqrt([1 / 2, 1 / 3, 1 / 5]), strict=True):
-        boxes, within = np.divmod(coordinates.astype(float) / naming.box + GRID_OFFSET, 1.0)
-        names = scramble(names + (boxes + 0.0).view(np.uint64))  # adding 0 turns −0 into 0
-        shifts += weight * within
-    return names, shifts
+    """A hash of each point's box, and its position within the box."""
+    boxes, within = np.divmod(x.astype(float) / naming.box + GRID_OFFSET, 1.0)
+    names = np.full(len(x), naming.salt, np.uint64)
+    for column in boxes.T:
+        names = scramble(names + (column + 0.0).view(np.uint64))  # adding 0 turns −0 into 0
+    return names, within
 
 
 def _local_nodes(V: FunctionSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

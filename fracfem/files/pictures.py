@@ -10,7 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from fracfem.files.figures import Panel, drawable, figure, literal, place
+from fracfem.files.figures import Panel, count_from_nearby, drawable, figure, literal, place
+from fracfem.files.rounding import coordinate_text
 from fracfem.files.views import View
 
 type Box = tuple[np.ndarray, np.ndarray]
@@ -104,6 +105,7 @@ def _picture(axes: Axes, panel: Panel, scale: ScalarMappable, box: Box) -> None:
         axes.spines[:].set_visible(True)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(min(5, axis.get_tick_space()), steps=[1, 2, 5, 10]))
+            count_from_nearby(axis)
     else:
         axes.set_axis_off()
         _outline(axes, view, *box)
@@ -123,8 +125,9 @@ def _outline(axes: Axes, view: View, lower: np.ndarray, upper: np.ndarray) -> No
         spot = middles[middles[:, 0 if name == "z" else 1].argmin()]
         dx, dy = edges[0, 1] - edges[0, 0]
         outward = np.array([-dy, dx]) / np.hypot(dx, dy)
+        low, high = (coordinate_text(end[axis], (upper - lower)[axis], 3) for end in (lower, upper))
         axes.annotate(
-            f"{name} from {lower[axis]:.3g} to {upper[axis]:.3g}",
+            f"{name} from {low} to {high}",
             spot,
             10 * outward * np.sign(outward @ (spot - centre)),
             textcoords="offset points",

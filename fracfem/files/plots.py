@@ -150,7 +150,8 @@ def plot_study(
             guide = np.exp(abs(slope * np.log(sizes / sizes[-1])))
             guide *= 0.6 * np.nanmin(np.array(list(curves.values())) / guide)
             axes.loglog(sizes, guide, "--", color="0.4", lw=1.2, label=f"order {abs(slope):.3g}")
-        axes.set_xticks(sizes, [f"{size:.0f}" if size >= 1 else f"{size:.3g}" for size in sizes])
+        counts = (sizes == sizes.round()).all() and sizes.max() < 1e7
+        axes.set_xticks(sizes, [f"{size:.0f}" if counts else f"{size:.3g}" for size in sizes])
         axes.set_xticks([], minor=True)
         axes.set(xlabel=figures.literal(label), ylabel="error")
 

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from fracfem.errors import InputError
 from fracfem.files import reference
 from fracfem.files.domain import bounding_box
+from fracfem.files.rounding import coordinate_noise, coordinate_text
 from fracfem.files.sampling import Sampler, is_affine, owned_cells, shape_table
 
 # A point of a curved boundary lies a little outside the cells that approximate it. Within this
@@ -117,7 +118,10 @@ def _pull_back(mesh: Mesh, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _refuse_outside(mesh: Mesh, targets: np.ndarray, outside: np.ndarray) -> None:
     lower, upper = bounding_box(mesh)
-    noise = 1e-7 * (upper - lower).max()
+    extent = upper - lower
+    # Each axis has its own allowance, since a layer may be far thinner than it is long.
+    solid = np.arange(3) < mesh.geometry.dim * (mesh.geometry.dim == mesh.topology.dim)
+    noise = 1e-7 * np.where(solid, extent, extent.max()) + coordinate_noise(lower, upper)
     beyond = (targets < lower - noise) | (targets > upper + noise)
     outside = outside | beyond[:, mesh.geometry.dim :].any(axis=1)
     if beyond.any():
@@ -129,8 +133,12 @@ def _refuse_outside(mesh: Mesh, targets: np.ndarray, outside: np.ndarray) -> Non
     if outside.any():
         point = targets[outside][0]
         shown = point if point[mesh.geometry.dim :].any() else point[: mesh.geometry.dim]
-        spans = [f"{a:.6g} ≤ {x} ≤ {b:.6g}" for x, a, b in zip("xyz", lower, upper, strict=True)]
+        spans = [
+            f"{coordinate_text(a, b - a)} ≤ {x} ≤ {coordinate_text(b, b - a)}"
+            for x, a, b in zip("xyz", lower, upper, strict=True)
+        ]
+        texts = [coordinate_text(x, size, 10) for x, size in zip(shown, extent, strict=False)]
         raise InputError(
-            f"The probe ({', '.join(f'{x:.10g}' for x in shown)}) is outside the mesh, which lies "
+            f"The probe ({', '.join(texts)}) is outside the mesh, which lies "
             f"within {', '.join(spans[: mesh.geometry.dim])}. Move it into the body, or remove it."
         )

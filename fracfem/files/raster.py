@@ -73,10 +73,11 @@ class Raster:
 def _triangles(mesh: Mesh, view: View) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of triangles, and their cells. A vertex is: right, up, depth, place in the cell."""
     nodes, dim = owned_cells(mesh), mesh.topology.dim
-    x = mesh.geometry.x @ view.axes.T
+    # Measured from the view's corner, so that a body far from the origin loses no digits.
+    x = mesh.geometry.x @ view.axes.T - [*view.lower, view.level or 0.0]
     cells = np.arange(len(nodes))
     if view.level is not None:
-        above = x[:, 2] > view.level
+        above = x[:, 2] > 0
         count = sum(above[column].astype(np.int16) for column in nodes.T)
         cells = cells[(count > 0) & (count < nodes.shape[1])]
     pieces = reference.simplices(mesh.topology.cell_name(), _halvings(mesh))
@@ -92,7 +93,7 @@ def _triangles(mesh: Mesh, view: View) -> Iterator[tuple[np.ndarray, np.ndarray]
         elif view.level is None:
             yield owners, simplices
         else:
-            which, triangles = _slice(simplices, view.level)
+            which, triangles = _slice(simplices)
             yield owners[which], triangles
 
 
@@ -105,14 +106,15 @@ def _halvings(mesh: Mesh) -> int:
     return int(np.clip(np.log2((24 if dim == 3 else 160) / across), 0, 2 if dim == 3 else 4))
 
 
-def _slice(tetrahedra: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    below = (tetrahedra[:, :, 2] <= level).sum(axis=1)
+def _slice(tetrahedra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The triangles in which they meet the plane of depth 0, after the tetrahedron of each."""
+    below = (tetrahedra[:, :, 2] <= 0).sum(axis=1)
     order = np.argsort(tetrahedra[:, :, 2], axis=1)
     sources, triangles = [], []
     for count, lows, highs in CUTS:
         which = np.flatnonzero(below == count)
         low, high = (tetrahedra[which[:, None], order[which][:, ends]] for ends in (lows, highs))
-        share = (level - low[..., 2:3]) / (high - low)[..., 2:3]
+        share = low[..., 2:3] / (low - high)[..., 2:3]
         sources.append(which)
         triangles.append(low + share * (high - low))
     return np.concatenate(sources), np.concatenate(triangles)
@@ -132,8 +134,8 @@ def _scan(triangles: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray, np
     """Every pixel centre in every triangle: the triangle, the pixel, and its depth and place."""
     rows, columns = view.shape
     span = view.upper - view.lower
-    x = (triangles[:, :, 0] - view.lower[0]) * ((columns - 1) / span[0])
-    y = (triangles[:, :, 1] - view.lower[1]) * ((rows - 1) / span[1] if rows > 1 else 1 / span[0])
+    x = triangles[:, :, 0] * ((columns - 1) / span[0])
+    y = triangles[:, :, 1] * ((rows - 1) / span[1] if rows > 1 else 1 / span[0])
     first, counts = _whole_numbers(np.minimum.reduce(y.T), np.maximum.reduce(y.T), rows)
     dx, dy = x[:, 1:] - x[:, :1], y[:, 1:] - y[:, :1]
     area = dx[:, 0] * dy[:, 1] - dx[:, 1] * dy[:, 0]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fracfem.files import reference
+from fracfem.files.rounding import coordinate_noise
 
 type Label = tuple[int, int, str]  # a group's dimension, number and name
 
@@ -91,7 +92,7 @@ def tidy(
     number, points = np.cumsum(used) - 1, points[used]
     groups = {label: number[rows[used[rows].all(axis=1)]] for label, rows in groups.items()}
     if np.isfinite(points).all():
-        noise = 1e-12 * np.ptp(points, axis=0).max()
+        noise = 1e-12 * np.ptp(points, axis=0).max() + coordinate_noise(points)
         while points.shape[1] > reference.DIMENSIONS[cell] and abs(points[:, -1]).max() <= noise:
             points = points[:, :-1]
     return RawMesh(cell, degree, np.ascontiguousarray(points), number[cells], groups)

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from fracfem.files.domain import bounding_box
+from fracfem.files.rounding import coordinate_noise, coordinate_text
 from fracfem.files.sampling import owned_cells
 
 # Azimuth and elevation in degrees. A later one is for a surface that the first sees edge on.
@@ -35,7 +36,9 @@ def views(mesh: Mesh, pixels: int) -> list[View]:
     """One view, or the three middle slices of a solid with the largest first. Collective."""
     lower, upper = bounding_box(mesh)
     span, dim = upper - lower, mesh.topology.dim
-    used = [axis for axis in range(3) if span[axis] > 1e-9 * span.max()]
+    noise = 1e-9 * span.max() + coordinate_noise(lower, upper)
+    # However thin a body is, it has as many axes as its cells have.
+    used = [axis for axis in range(3) if span[axis] > noise or span[axis] >= np.sort(span)[-dim]]
     if len(used) == 1:
         order = np.roll(range(3), -used[0])
         ends = np.array([lower[order[:2]], upper[order[:2]]])
@@ -58,7 +61,8 @@ def _flat(
     caption = ""
     if level is not None:
         span = upper[normal] - lower[normal]
-        caption = f"{'xyz'[normal]} = {level if abs(level) > 2e-3 * span else 0:.4g}"
+        shown = coordinate_text(level if abs(level) > 2e-3 * span else 0, span, 4)
+        caption = f"{'xyz'[normal]} = {shown}"
         level += 1e-7 * span  # off any plane of nodes
     labels = ("xyz"[right], "xyz"[up])
     shape = _shape(high - low, pixels)

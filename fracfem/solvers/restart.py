@@ -23,6 +23,11 @@ from fracfem.solvers.equation import Equation
 from fracfem.solvers.memory import Memory
 from fracfem.solvers.stepper import Stepper
 
+# Terms that cancel, as diffusion's do on a constant, show their size when u is shaken this much.
+SHAKE = 1e-6
+ROUNDING = 1e-13  # of such terms, what may be left when they cancel
+SUMMING = 1e-10  # of the terms of a sum, what their order on other ranks may change
+
 
 class Checkpoints:
     def __init__(
@@ -117,22 +122,31 @@ class Checkpoints:
             test = test * (test > 0) + 0.5
         with np.errstate(all="ignore"):
             for time in (timeline.end * 0.382, timeline.end):
+                shaken = equation.force(state * (1 + SHAKE * np.cos(np.arange(len(state)))), time)
+                shaken = shaken.copy()
                 at_rest = equation.force(state, time)
                 for field in equation.derivatives:
                     field.set(0.0, state)
                 moving = equation.system.residual(0 * state) - at_rest
                 boundary = equation.constraints.values(time)[owned] * equation.constraints.declared
-                for terms in (at_rest * test, moving * test, boundary):
-                    terms = np.nan_to_num(terms, nan=0.0, posinf=0.0, neginf=0.0)
-                    sums.append([terms.sum(), np.abs(terms).sum()])
+                # Each sum has its own units, and so its own allowance for rounding.
+                cancelled = np.abs(shaken - at_rest) * (ROUNDING / SHAKE)
+                unsure = cancelled + SUMMING * np.abs(at_rest)
+                for terms in (
+                    (at_rest * test, unsure),
+                    (moving * test, unsure + SUMMING * np.abs(moving)),
+                    (boundary, SUMMING * np.abs(boundary)),
+                ):
+                    sums.append(np.nan_to_num(terms, nan=0.0, posinf=0.0, neginf=0.0).sum(axis=1))
         equation.u[:] = state
         equation.clock.set(timeline.times[stepper.index])
         totals = numbering.comm.allreduce(np.array(sums))
         orders = [[f.order.low, f.order.high, f.reading.mean_order] for f in equation.derivatives]
-        scale = totals[:, 1].reshape(2, 3)[:, :2].sum() * 1e-10
         return {
             "alpha": orders,
-            "equation or data": [{"value": v, "noise": scale} for v in totals[:, 0].tolist()],
+            "equation or data": [
+                {"value": value, "noise": noise} for value, noise in totals.tolist()
+            ],
         }
 
     @staticmethod

@@ -20,6 +20,7 @@ from runs import (
 from fracfem.cases.run import run_case
 from fracfem.cases.running.folder import Folder
 from fracfem.errors import FracfemWarning, InputError, RunError
+from fracfem.files import checkpoint_format
 
 
 @pytest.fixture
@@ -214,3 +215,11 @@ def test_a_full_disk_fails_with_the_cure_and_the_run_resumes(case, overrides):
     np.testing.assert_allclose(kept, read_series("whole")[: len(kept)], atol=1e-8)
     run_case(case, output="out", overrides=overrides, resume=True)
     assert_same_results("out", "whole")
+
+
+def test_a_resume_hashes_the_checkpoint_once(case, monkeypatch):
+    run_case(case, output="out", stop_after=3)
+    hashed, verified = [], checkpoint_format._verified
+    monkeypatch.setattr(checkpoint_format, "_verified", lambda p: hashed.append(p) or verified(p))
+    assert run_case(case, output="out", resume=True)["status"] == "finished"
+    assert len(hashed) == 1

@@ -4,12 +4,21 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
+from dolfinx import fem
+from dolfinx.mesh import create_mesh
 from files.samples import field, mixed, unit, vector
 
 from fracfem.errors import InputError, RunError
-from fracfem.files.checkpoints import fingerprint, read_header, read_vectors, write_checkpoint
+from fracfem.files.checkpoints import (
+    fingerprint,
+    read_header,
+    read_vectors,
+    verify,
+    write_checkpoint,
+)
 
 
 @pytest.fixture
@@ -38,7 +47,7 @@ def test_the_vectors_are_exact_and_stored_once(path, u):
     into = np.zeros((2, len(u.x.array)))
     read_vectors(path, u.function_space, into)
     assert np.array_equal(into, [u.x.array, -u.x.array])
-    assert path.stat().st_size < into.nbytes + 300
+    assert path.stat().st_size < into.nbytes + 500
     assert os.listdir(path.parent) == ["state"]
 
 
@@ -49,6 +58,13 @@ def test_a_file_of_format_1_still_opens():
     assert array == pytest.approx(u.x.array, abs=1e-13)
     assert header["times"].tolist() == [0, 1e-20, 1]
     assert header["data"] == fingerprint(u.function_space, [u.x.array])
+
+
+def test_a_file_of_format_2_still_opens():
+    u = mixed(unit("triangle", 2))
+    array = np.empty_like(u.x.array)
+    read_vectors(Path(__file__).with_name("format_2.checkpoint"), u.function_space, [array])
+    assert array == pytest.approx(u.x.array, abs=1e-13)
 
 
 def test_any_damage_is_refused_and_left_alone(path, u):
@@ -110,3 +126,68 @@ def test_fingerprints_see_changes_and_not_round_off(scale):
     nudged = values + 0.01 * scale * (np.arange(len(values)) == 5)
     changed = [values, -values, 1.0001 * values, values[::-1], nudged, 0 * values]
     assert len({fingerprint(V, [array]) for array in changed}) == len(changed)
+
+
+def test_a_verified_file_that_has_changed_is_checked_again(path, u):
+    verified = verify(MPI.COMM_WORLD, path)
+    path.with_name("new").write_bytes(path.read_bytes()[:-1])
+    path.with_name("new").replace(path)
+    with pytest.raises(InputError, match="checksum"):
+        read_vectors(verified, u.function_space, np.zeros((2, len(u.x.array))))
+
+
+def square(cells):
+    """The unit square, with its vertices numbered row by row."""
+    points = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    return create_mesh(MPI.COMM_SELF, np.array(cells), element, points)
+
+
+def test_the_cells_count_and_not_how_they_are_listed(tmp_path):
+    listed, turned, other = [[0, 1, 3], [0, 2, 3]], [[2, 3, 0], [3, 1, 0]], [[0, 1, 2], [1, 2, 3]]
+    u, same, flipped = (mixed(square(cells)) for cells in (listed, turned, other))
+    write_checkpoint(tmp_path / "state", u.function_space, [u.x.array], {})
+    read = np.zeros_like(u.x.array)
+    read_vectors(tmp_path / "state", same.function_space, [read])
+    assert read == pytest.approx(same.x.array, abs=1e-12) and not np.allclose(read, u.x.array)
+    with pytest.raises(InputError, match="another mesh"):
+        read_vectors(tmp_path / "state", flipped.function_space, [read])
+
+
+LINEAR, BUBBLE = (basix.ufl.element(name, "triangle", k) for name, k in [("P", 1), ("Bubble", 3)])
+
+
+@pytest.mark.parametrize(
+    ("element", "oriented"),
+    [
+        (basix.ufl.element("RT", "triangle", 2), True),
+        (
+            basix.ufl.element(
+                "DG", "triangle", 1, basix.LagrangeVariant.legendre, discontinuous=True
+            ),
+            True,
+        ),
+        (basix.ufl.element("CR", "triangle", 1), False),
+        (basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True), False),
+        (basix.ufl.blocked_element(basix.ufl.enriched_element([LINEAR, BUBBLE]), (2,)), False),
+        (basix.ufl.quadrature_element("triangle", (2,), degree=2), False),
+    ],
+    ids=["RT", "Legendre", "CR", "symmetric", "MINI", "quadrature"],
+)
+def test_unknowns_that_turn_with_their_cell_are_never_misread(tmp_path, element, oriented):
+    V, turned = (
+        fem.functionspace(square(cells), element)
+        for cells in ([[0, 1, 3], [0, 2, 3]], [[2, 3, 0], [3, 1, 0]])
+    )
+    values = np.arange(len(fem.Function(V).x.array), dtype=float)
+    write_checkpoint(tmp_path / "state", V, [values], {})
+    read = np.zeros_like(values)
+    read_vectors(tmp_path / "state", V, [read])
+    assert np.array_equal(read, values)
+    if oriented:
+        with pytest.raises(InputError, match="how the mesh is divided"):
+            read_vectors(tmp_path / "state", turned, [read])
+    else:
+        read_vectors(tmp_path / "state", turned, [read])
+        origins = V.tabulate_dof_coordinates()[read.astype(int)[:: V.dofmap.bs] // V.dofmap.bs]
+        assert origins == pytest.approx(turned.tabulate_dof_coordinates())

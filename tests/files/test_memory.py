@@ -18,9 +18,29 @@ VERSION_1 = {
     "sys/fs/cgroup/memory/job/memory.usage_in_bytes": "6000\n",
     "sys/fs/cgroup/memory/job/memory.stat": "total_inactive_file 500\n",
 }
+# Jobs whose whole allowance is taken, most of it by files that they have read or written.
+CACHED_2 = VERSION_2 | {
+    "sys/fs/cgroup/job/memory.current": "9000\n",
+    "sys/fs/cgroup/job/memory.stat": "file 8100\nshmem 400\ninactive_file 700\nactive_file 7000\n",
+}
+CACHED_1 = VERSION_1 | {
+    "sys/fs/cgroup/memory/job/memory.usage_in_bytes": "9000\n",
+    "sys/fs/cgroup/memory/job/memory.stat": "active_file 1\ntotal_active_file 6000\n",
+}
+NO_STATISTICS = {name: text for name, text in VERSION_2.items() if not name.endswith(".stat")}
 
 
-@pytest.mark.parametrize(("files", "left"), [({}, 102400), (VERSION_2, 4700), (VERSION_1, 3500)])
+@pytest.mark.parametrize(
+    ("files", "left"),
+    [
+        ({}, 102400),
+        (VERSION_2, 4700),
+        (VERSION_1, 3500),
+        (CACHED_2, 7700),
+        (CACHED_1, 6000),
+        (NO_STATISTICS, 4000),
+    ],
+)
 def test_the_tightest_limit_counts(tmp_path, files, left):
     for name, text in (
         files | {"proc/meminfo": "MemTotal: 900 kB\nMemAvailable: 100 kB\n"}

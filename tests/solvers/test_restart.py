@@ -1,7 +1,10 @@
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from problems import Body
 
 import fracfem
@@ -87,3 +90,27 @@ def test_a_run_that_the_user_steers_can_be_resumed(tmp_path):
     resumed = start("l1", source=second, resume=tmp_path / "saved")
     second.value = 21 % 4
     assert np.abs(steer(resumed, second) - unbroken).max() < 2e-8
+
+
+@pytest.mark.parametrize("length", [1e-9, 1e9])
+def test_problems_are_told_apart_in_any_units(length, tmp_path):
+    def march(wall=1.0, cells=slice(None), resume=None):
+        element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+        points = length * np.array([[0, 0], [1, 0], [0.1, 1], [1, 1.3], [0.4, 0.3]])
+        corners = np.array([[0, 1, 4], [1, 3, 4], [3, 2, 4], [2, 0, 4]])[:, cells]
+        square = mesh.create_mesh(MPI.COMM_SELF, corners, element, points)
+        square.topology.create_connectivity(1, 2)
+        w = fem.Function(fem.functionspace(square, ("Lagrange", 1)))
+        w.x.array[:] = 1
+        v = ufl.TestFunction(w.function_space)
+        F = (Caputo(w, 0.5) * v + ufl.dot(ufl.grad(w), ufl.grad(v))) * ufl.dx
+        bcs = [fracfem.Dirichlet(wall, mesh.exterior_facet_indices(square.topology))]
+        return fracfem.march(fracfem.Problem(F, w, bcs), EVEN, resume=resume)
+
+    with march() as run:
+        run.save(tmp_path / "saved")
+    # With the vertices in another order, diffusion leaves another rounding error on a constant.
+    with march(cells=[2, 0, 1], resume=tmp_path / "saved") as run:
+        assert run.index == 0
+    with pytest.raises(fracfem.InputError, match="another equation or data"):
+        march(wall=2.0, resume=tmp_path / "saved")
