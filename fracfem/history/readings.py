@@ -41,6 +41,15 @@ class Reading:
     def mean_order(self) -> float:
         return float(np.average(self.kernel.orders, weights=self.shares))
 
+    def mean_order_over(self, duration: float) -> float:
+        """The mean order, each counted by the size of its term over a run of this duration.
+
+        The shares alone hold the unit of time, each to its own power.
+        """
+        orders = np.array(self.kernel.orders)
+        sizes = np.array(self.shares) * duration**-orders
+        return float(orders @ (sizes / sizes.sum()))
+
     def summed(self, weights: np.ndarray) -> np.ndarray:
         """Weights by order, step and row, reduced as far as they can be for all steps at once."""
         return np.einsum("o,osr->sr", self.shares, weights)[None]
@@ -94,6 +103,9 @@ class VaryingReading(Reading):
 
     @property
     def mean_order(self) -> float:
+        return self.low
+
+    def mean_order_over(self, duration: float) -> float:
         return self.low
 
     def summed(self, weights: np.ndarray) -> np.ndarray:

@@ -51,4 +51,4 @@ def rule_for(scheme: Scheme, timeline: Timeline, readings: Sequence[Reading]) ->
             )
     if anchors != {None}:
         return AveragedRule(timeline, waves="rate" in anchors)
-    return scheme.rule(timeline, [reading.mean_order for reading in readings])
+    return scheme.rule(timeline, [reading.mean_order_over(timeline.end) for reading in readings])

@@ -103,7 +103,9 @@ CASES = {
         space={"projection": "ritz"},
     ),
 }
-CASES["a distribution"] = case(ROD, {"diffusion": "0.1*L^2", "initial": BUMP}, HELD, steps=20)
+CASES["a distribution"] = case(
+    ROD, {"diffusion": "0.1*L^2", "initial": BUMP}, HELD, scheme="alikhanov"
+)
 del CASES["a distribution"]["equation"]["alpha"]
 CASES["a distribution"]["equation"]["alpha_distribution"] = {"density": "T^alpha"}
 

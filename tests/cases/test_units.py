@@ -75,6 +75,7 @@ def test_a_node_on_a_switch_counts_as_equal_to_it(length):
     [
         # Multiplied out, its terms would be 1e20.
         ("*".join(["(x + 1e4 - (t + 1e4))"] * 5), lambda t: ((1 - t) ** 6 - t**6) / 6),
+        ("1 + where(x > 2, sqrt(t - 5), 0)", lambda t: 1),
         ("1 + where(t > 2, sqrt(x - 5), 0)", lambda t: 1),
     ],
 )
