@@ -6,6 +6,7 @@ import ufl
 from ufl import classes as kinds
 from ufl.core.expr import Expr
 
+from fracfem.forms.coefficients import TimedConstant
 from fracfem.forms.powers import SMALL_POWERS
 from fracfem.forms.traversal import fold, nodes
 
@@ -39,6 +40,8 @@ def is_always_finite(expression: Expr, t: Expr | None, trusted: Callable[[Expr],
 
     def visit(node: Expr, operands: list[bool]) -> bool:
         children = node.ufl_operands
+        if isinstance(node, TimedConstant):  # it stands for a formula, which may be any
+            return False
         if isinstance(node, ufl.Coefficient):
             return trusted(node)
         if isinstance(node, kinds.Division):
