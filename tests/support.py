@@ -16,10 +16,9 @@ LOOPBACK = next((name for _, name in socket.if_nameindex() if name.startswith("l
 
 # conftest.py sets these for the tests. They would harm a real job, so fracfem never does.
 MPI_SETTINGS = {
-    # Open MPI: more ranks than cores, each free to move and to yield, and as root in a container.
+    # Open MPI: more ranks than cores, each free to move, and as root in a container.
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
-    "OMPI_MCA_mpi_yield_when_idle": "true",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     # Either MPI: shared memory or loopback, and never the network.
