@@ -27,6 +27,7 @@ def arguments():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--each", type=int, default=8, help="problems that share their forms")
     parser.add_argument("--skip", type=int, default=0, help="leave out the first so many")
+    parser.add_argument("--seconds", type=float, default=10, help="allowed for one run, or 0")
     parser.add_argument("--replay", nargs="+", metavar="LITERAL", help="run these, and draw none")
     parser.add_argument("--no-plain", action="store_true", help="compare with unit scales alone")
     parser.add_argument("--verbose", action="store_true", help="name each problem as it starts")
@@ -52,7 +53,7 @@ def main():
     for number, recipe in enumerate(recipes, asked.skip + 1):
         if asked.verbose:
             say(f'{number} at {perf_counter() - started:.1f} s: "{recipe.literal()}"')
-        found, gap = findings(recipe, plain=not asked.no_plain)
+        found, gap = findings(recipe, plain=not asked.no_plain, seconds=asked.seconds)
         worst = max(worst, gap)
         if found:
             failed += 1

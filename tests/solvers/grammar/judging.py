@@ -8,6 +8,7 @@ import numpy as np
 
 import fracfem
 
+from .patience import TooSlow, patience
 from .posing import Posed
 
 # The errors of two runs' solves add up over two dozen steps, and undamped schemes magnify them.
@@ -15,12 +16,15 @@ ALLOWED_TOLERANCES = 200
 MOST_STEPS = 40  # of an adaptive run
 
 
-def findings(recipe, *, plain=True):
-    """What is wrong, as a list of sentences, and the largest gap in tolerances. Collective."""
+def findings(recipe, *, plain=True, seconds=0):
+    """What is wrong, as a list of sentences, and the largest gap in tolerances. Collective.
+
+    A run fails if its steps take more than `seconds`, unless that is 0.
+    """
     found, worst = [], 0.0
     try:
-        times, states = trajectory(recipe)
-    except Exception as error:
+        times, states = trajectory(recipe, seconds)
+    except (Exception, TooSlow) as error:
         return [f"the fast path failed: {_told(error)}"], worst
 
     # Rounding may sway the choice of adaptive steps, so the other runs take the same ones. They
@@ -34,8 +38,8 @@ def findings(recipe, *, plain=True):
         others["the run in unit scales"] = (unit, {})
     for name, (other, options) in others.items():
         try:
-            _, wanted = trajectory(other, grid, **options)
-        except Exception as error:
+            _, wanted = trajectory(other, seconds, grid, **options)
+        except (Exception, TooSlow) as error:
             found.append(f"{name} failed: {_told(error)}")
             continue
         gap, step, component = largest_gap(states, wanted)
@@ -46,18 +50,20 @@ def findings(recipe, *, plain=True):
     return found, worst
 
 
-def trajectory(recipe, grid=None, **options):
+def trajectory(recipe, seconds, grid=None, **options):
     """The times after 0, and the states from 0 on."""
     posed = Posed(recipe)
     times, states = [], [posed.state()]
     options |= posed.options()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fracfem.FracfemWarning)
-        with fracfem.march(posed.problem, grid or posed.grid(), posed.scheme(), **options) as run:
+        run = fracfem.march(posed.problem, grid or posed.grid(), posed.scheme(), **options)
+        with run, patience(seconds) as check:
             for step in islice(run, MOST_STEPS):
                 times.append(step.t)
                 states.append(posed.state())
                 posed.interfere(step.index)
+                check()
     return times, states
 
 
