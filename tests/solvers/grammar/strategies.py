@@ -1,5 +1,6 @@
 """Drawing recipes. The rules here keep each one well posed, and within what the manual offers."""
 
+import math
 from dataclasses import replace
 
 from hypothesis import HealthCheck, Phase, given, seed, settings
@@ -180,15 +181,12 @@ def draw_recipes(count, number, each):
 
 
 def _examples(strategy, count, number):
-    """Hypothesis starts with the simplest examples, and follows each with near copies of it.
-
-    A spread over many more than are wanted has fewer of both.
-    """
+    """Hypothesis follows each example with near copies, so draw more and keep the least alike."""
     found = []
 
     @seed(number)
     @settings(
-        max_examples=5 + 3 * count,
+        max_examples=6 + 4 * count,
         phases=[Phase.generate],
         database=None,
         deadline=None,
@@ -199,5 +197,14 @@ def _examples(strategy, count, number):
         found.append(example)
 
     collect()
-    distinct = list(dict.fromkeys(reversed(found)))
-    return distinct[:: max(len(distinct) // count, 1)][:count]
+    kept, distances = [], dict.fromkeys(reversed(found), math.inf)
+    while distances and len(kept) < count:
+        kept.append(max(distances, key=distances.get))
+        del distances[kept[-1]]
+        for other, distance in distances.items():
+            distances[other] = min(distance, _differences(other, kept[-1]))
+    return kept
+
+
+def _differences(first, second):
+    return sum(value != vars(second)[name] for name, value in vars(first).items())
