@@ -26,7 +26,7 @@ from fracfem.solvers.stepper import Stepper
 # Terms that cancel, as diffusion's do on a constant, show their size when u is shaken this much.
 SHAKE = 1e-6
 ROUNDING = 1e-13  # of such terms, what may be left when they cancel
-SUMMING = 1e-10  # of the terms of a sum, what their order on other ranks may change
+SUMMING = 1e-8  # of the terms of a sum, what other ranks, with other iterative solves, may change
 
 
 class Checkpoints:
