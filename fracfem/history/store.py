@@ -77,6 +77,13 @@ class History:
         if full and self.count != self.rule.timeline.steps:
             self._advance_modes()
 
+    def amend(self, change: np.ndarray) -> None:
+        """Add to the last increment, which no mode stands for yet."""
+        if self.count <= self.rule.coupled:
+            self.first_increments()[-1] += change
+        self._rows.array[self._next - 1] += change
+        self.replan()
+
     def terms(self, index: int) -> Terms:
         """The derivative `readings[index]` at the coming step."""
         step = self.count + 1

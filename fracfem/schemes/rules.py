@@ -51,6 +51,10 @@ class Rule(ABC):
         """Times, with weights, at which the residual of the initial data joins the equation."""
         return ()
 
+    def looks_elsewhere(self, step: int) -> bool:
+        """Whether anything but the equation at the step's end goes into the step."""
+        return list(self.data_rule(step)) != [(1.0, 1.0)] or bool(self.correction(step))
+
     @abstractmethod
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         """For the increments from `first` to the last of these consecutive steps."""

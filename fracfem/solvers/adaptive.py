@@ -2,8 +2,6 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,9 @@ from fracfem.solvers.barrier import Barrier, switch_times
 from fracfem.solvers.clock import timed_among
 from fracfem.solvers.equation import Equation
 from fracfem.solvers.estimator import Estimator
-from fracfem.solvers.linear import LinearFailure
+from fracfem.solvers.failures import StepFailure
 from fracfem.solvers.memory import Memory
-from fracfem.solvers.newton import NewtonFailure
+from fracfem.solvers.options import PetscOptions
 from fracfem.solvers.runaway import Runaway
 from fracfem.solvers.stepper import Stepper
 
@@ -38,12 +36,11 @@ class Controller:
         equation: Equation,
         memory: Memory,
         grid: Adaptive,
-        petsc_options: Mapping[str, Any] | None,
-        resources: ExitStack,
+        petsc_options: PetscOptions | None,
     ) -> None:
         self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
         self._tolerance, self.rejected = grid.tolerance, 0
-        self.estimator = Estimator(equation, memory, petsc_options, resources)
+        self.estimator = Estimator(equation, memory, petsc_options)
         boundary = equation.constraints.expressions
         self._moving_boundary = self._depends_on_time(boundary)
         self._driven = self._moving_boundary or self._depends_on_time(equation.system.expressions)
@@ -104,7 +101,7 @@ class Controller:
                 continue
             if ratio <= LIMIT:
                 self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
-                magnitude = self._equation.newton.sizes.magnitude
+                magnitude = self._equation.newton.sizes.magnitudes.max()
                 self._runaway.note(start + size, magnitude, self.estimator.amplifies)
                 return
             self.rejected += 1
@@ -131,9 +128,11 @@ class Controller:
         if size > 0.5 * (end - self._barrier.last_jump) and self._lowest < 0.5:
             places += [self._lowest ** (1 / (1 - self._lowest))]  # the peak on a first step
         try:
-            stepper.attempt(allowed / max(equation.newton.sizes.magnitude, 1e-290))
+            stepper.attempt(allowed / max(equation.newton.sizes.magnitudes.max(), 1e-290))
             errors = [self._error(stepper, step, place) for place in places]
-        except (NewtonFailure, LinearFailure) as failure:
+        except StepFailure as failure:
+            if failure.cure:  # no shorter step would help
+                raise
             return math.inf, str(failure)
         if not math.isfinite(sum(errors)):
             return math.inf, "the residual is not finite"

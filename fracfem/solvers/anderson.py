@@ -13,6 +13,10 @@ class Anderson:
         self._comm, self._owned = comm, owned
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=depth + 1)
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._pairs
+
     def clear(self) -> None:
         self._pairs.clear()
 

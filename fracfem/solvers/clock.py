@@ -6,8 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
+from fracfem.errors import InputError
 from fracfem.forms.coefficients import FixedConstant, FixedFunction, TimedConstant, TimedFunction
 
 type Timed = TimedConstant | TimedFunction
@@ -27,6 +29,7 @@ class Clock:
         self._value[()] = time
         for coefficient in timed:
             if self._shown.get(id(coefficient)) != time:
+                self._shown.pop(id(coefficient), None)  # in case this is interrupted
                 coefficient.set_time(time)
                 self._shown[id(coefficient)] = time
 
@@ -48,15 +51,37 @@ class Watch:
         known = FixedConstant | FixedFunction | TimedConstant | TimedFunction
         return [c for c in dict.fromkeys(coefficients) if not isinstance(c, known)]
 
-    def changed(self) -> list[Expr]:
-        """Collective if it watches a function."""
-        if not self.watched:
-            return []
-        flags = np.array([a.tobytes() != b for a, b in zip(self._arrays, self._seen, strict=True)])
+    def pending(self) -> list[int]:
+        """The places of those that have changed. Collective if it watches a function."""
+        flags = [a.tobytes() != b for a, b in zip(self._arrays, self._seen, strict=True)]
         if self._functions and self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
-        for index in flags.nonzero()[0]:
+            shared = np.array(flags)
+            self._comm.Allreduce(MPI.IN_PLACE, shared, MPI.LOR)
+            flags = shared.tolist()
+        return [index for index, flag in enumerate(flags) if flag]
+
+    def changed(self) -> list[Expr]:
+        """Those that have changed, which from now on count as seen."""
+        places = self.pending()
+        for index in places:
             if isinstance(self.watched[index], fem.Function):
                 self.watched[index].x.scatter_forward()
             self._seen[index] = self._arrays[index].tobytes()
-        return [self.watched[index] for index in flags.nonzero()[0]]
+        return [self.watched[index] for index in places]
+
+
+class MeshWatch:
+    """Refuses a mesh that has moved, since stored matrices and the history keep its old shape."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._comm, self._points = mesh.comm, mesh.geometry.x.ravel().view(np.uint8).data
+        self._seen = bytearray(self._points)
+
+    def check(self) -> None:
+        """Collective."""
+        moved = self._seen != self._points
+        if self._comm.allreduce(moved, MPI.LOR) if self._comm.size > 1 else moved:
+            raise InputError(
+                "The mesh has moved during the run, and fracfem takes only a mesh that stays. Put "
+                "`mesh.geometry.x` back, and write the motion into the form as a displacement."
+            )

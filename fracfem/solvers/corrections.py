@@ -10,9 +10,11 @@ from fracfem.solvers.equation import Equation
 
 
 class Corrections:
-    def __init__(self, equation: Equation, rule: Rule, initial: np.ndarray) -> None:
-        """It overwrites u. Collective."""
-        self._rule, self._fixed_start = rule, initial[equation.constraints.fixed]
+    def __init__(
+        self, equation: Equation, rule: Rule, initial: np.ndarray, consistent: np.ndarray
+    ) -> None:
+        """In `consistent`, fields with no time derivative meet their equations. It overwrites u."""
+        self._rule, self._fixed_start = rule, consistent[equation.constraints.fixed]
         self._forces: dict[float, np.ndarray] = {}
         self._boundary: dict[float, np.ndarray] = {}
         if not isinstance(rule, ConvolutionRule):
@@ -20,7 +22,7 @@ class Corrections:
         # Moving boundary values act as a source, and need the same correction as one.
         self._moves_boundary = rule.scheme.corrections == "auto"
         for time in sorted({time for step in (1, 2) for time, _ in rule.correction(step)}):
-            self._forces[time] = equation.force(initial, time)
+            self._forces[time] = equation.force(consistent, time)
             self._boundary[time] = equation.constraints.values(time)
             free = self._forces[time][equation.numbering.rows >= 0]
             finite = np.isfinite(free).all() and np.isfinite(self._boundary[time]).all()
@@ -30,7 +32,9 @@ class Corrections:
                     f"t = {time:g}, which are not finite. Give starting weights as `corrections`, "
                     "or use a scheme for graded steps: l1, l2 or alikhanov."
                 )
-        if isinstance(rule.scheme, Trapezoidal) and _is_rough(equation, initial):
+        if isinstance(rule.scheme, Trapezoidal) and _is_rough(
+            equation, consistent, rule.timeline.end
+        ):
             warn(
                 "The initial data are rough, or disagree with the boundary values, and the "
                 "trapezoidal scheme cannot damp that: the solution will ring and lose its order. "
@@ -49,27 +53,24 @@ class Corrections:
         return np.sum([w * (self._boundary[time] - self._fixed_start) for time, w in terms], axis=0)
 
 
-def _is_rough(equation: Equation, initial: np.ndarray) -> bool:
+def _is_rough(equation: Equation, initial: np.ndarray, end: float) -> bool:
     """Whether some node is far from the value that its neighbours and the boundary imply."""
     numbering, pattern, fixed = equation.numbering, equation.pattern, equation.constraints.fixed
-    mismatch = np.abs(equation.constraints.values(0.0) - initial[fixed])
-    force = equation.force(initial, 0.0) - equation.force(0 * initial, 0.0)
-    entries = np.zeros(len(pattern.rows))
+    mismatch, entries = np.zeros_like(initial), np.zeros(len(pattern.rows))
+    mismatch[fixed] = equation.constraints.values(0.0) - initial[fixed]
+    force = numbering.gather(equation.force(initial, 0.0) - equation.force(0 * initial, 0.0))
+    equation.system.assemble_tangents()
     equation.system.jacobian(entries)
-    vector = numbering.new_vector()
-    sums = []
-    for local in (force, entries[pattern.rows == pattern.columns]):
-        numbering.accumulate(local, vector)
-        sums.append(np.abs(vector.getArray(True)))
+    subfields = equation.newton.algebra.subfields
+    diagonal = np.abs(numbering.gather(entries[pattern.diagonal]))
+    own = subfields.labels[pattern.rows] == subfields.labels[pattern.columns]
+    own[pattern.diagonal] = False
     # With no stiffness beside the reaction, every node would seem far from its neighbours.
-    coupling = np.bincount(
-        pattern.rows, np.minimum(entries, 0) * (pattern.rows != pattern.columns), len(force)
-    )
-    numbering.accumulate(coupling, vector)
-    stiff = -vector.getArray(True) > sums[1] / 2
-    local = [
-        np.max(part, initial=0.0)
-        for part in (sums[0][stiff] / sums[1][stiff], mismatch, np.abs(initial))
-    ]
-    jump, gap, size = np.max(numbering.comm.allgather(local), axis=0)
-    return bool(jump > 0.15 * size or gap > 1e-3 * size + 1e-14)
+    coupling = numbering.gather(pattern.matrix(np.minimum(entries, 0) * own).sum(axis=1))
+    distances = np.divide(force, diagonal, out=np.zeros_like(force), where=-coupling > diagonal / 2)
+    jumps, gaps, sizes = subfields.largest(distances, mismatch, initial)
+    # Beside data of 0, only the later boundary values say what rounding is.
+    later = np.zeros_like(initial)
+    later[fixed] = equation.constraints.values(end)
+    noise = 1e-14 * subfields.largest(np.nan_to_num(later, posinf=0, neginf=0))[0]
+    return bool(((jumps > 0.15 * sizes) & (sizes > 0) | (gaps > 1e-3 * sizes + noise)).any())

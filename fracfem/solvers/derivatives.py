@@ -71,8 +71,9 @@ class DerivativeField(AffineField):
             return
         if reference != self._reference:
             self._reference, self._scale = reference, reference**-self.order.nodal
+        lowest = float(lead[::2].sum() - lead[1::2].sum()) * reference**-self.order.low
         highest = float(lead.sum()) * reference**-self.order.high
-        self.set((lead @ self._basis) * self._scale, None, highest)
+        self.set((lead @ self._basis) * self._scale, None, (lowest, highest))
 
     def close(self) -> None:
         pass

@@ -1,27 +1,34 @@
 """A problem, compiled: all that is needed to pose and solve a step, whatever the scheme."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import la
+from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fracfem.forms.elements import is_nodal
 from fracfem.forms.rewriting import Rewritten
 from fracfem.schemes.quadratic import LARGEST_GROWTH
 from fracfem.schemes.rules import Rule
+from fracfem.solvers.algebra import Algebra
 from fracfem.solvers.clock import Clock
 from fracfem.solvers.constraints import Constraints
 from fracfem.solvers.derivatives import DerivativeField
 from fracfem.solvers.linear import LinearSolver
-from fracfem.solvers.newton import Newton, NewtonFailure
+from fracfem.solvers.newton import Guess, Newton
+from fracfem.solvers.nullspace import NullSpace
+from fracfem.solvers.numbering import Numbering
+from fracfem.solvers.options import PetscOptions
+from fracfem.solvers.plain import whole_forms
 from fracfem.solvers.problem import Problem
 from fracfem.solvers.projected import ProjectedField
+from fracfem.solvers.subfields import Subfields
 from fracfem.solvers.system import System
 from fracfem.solvers.timing import Timers
+from fracfem.solvers.toeplitz import ToeplitzSolver
 
 
 class Equation:
@@ -47,23 +54,54 @@ class Equation:
         ]
         for field in self.derivatives:
             resources.callback(field.close)
-        self._halo = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
         self._held = np.concatenate([self.constraints.fixed, self.numbering.copies])
+        self._newtons: list[Newton] = []
+        # Whether `previous` and `older` hold something else for the moment.
+        self.borrowed = False
 
-    def compile(self, petsc_options: Mapping[str, Any] | None) -> None:
+    def compile(self, rule: Rule, petsc_options: PetscOptions | None, *, plain: bool) -> None:
+        forms = None
+        if plain:
+            forms = whole_forms(self.rewritten, averaged=len(rule.data_rule(1)) > 1)
         dense = self.problem._dense_term()
-        self.system = System(self.rewritten, list(self.derivatives), self.clock, dense)
-        self.solver = self.linear_solver(petsc_options)
-        self._resources.callback(self.solver.close)
-        self.system.can_start_from_rest &= not self.numbering.periodic
-        self.newton = Newton(self.system, self.solver, self.numbering, self.timers)
+        self.system = System(self.rewritten, list(self.derivatives), self.clock, dense, forms)
         with self.timers.assembly, np.errstate(all="ignore"):
             self.pattern = self.system.assemble()
-            self.solver.set_pattern(self.pattern)
-        closed = not self.numbering.any_fixed and not self.space.value_shape
-        self._conserves = (
-            closed and self.system.linear and self.space.ufl_element().family_name == "P"
-        )
+        self.newton = self._newton(self.numbering, self.problem.nullspace, petsc_options)
+        closed = not self.numbering.any_fixed and not self.problem.nullspace
+        self._conserves = closed and self.system.linear and is_nodal(self.space.ufl_element())
+
+    def newton_for(self, dofs: np.ndarray) -> Newton:
+        """A solver for the equations of some subfields alone, with the other dofs held."""
+        fixed = np.union1d(self.constraints.fixed, np.flatnonzero(~dofs))
+        numbering = Numbering(self.space, fixed, self.numbering.axes)
+        self._resources.callback(numbering.close)
+        within = [f for f in self.problem.nullspace if not numbering.anywhere(f.x.array[~dofs])]
+        return self._newton(numbering, within, None)
+
+    def _newton(
+        self, numbering: Numbering, null: Sequence[fem.Function], options: PetscOptions | None
+    ) -> Newton:
+        solver = self.linear_solver(numbering, options, true_residual=True)
+        nullspace = NullSpace(null, numbering, Subfields(self.space)) if null else None
+        algebra = Algebra(self.system, self.pattern, numbering, solver, self.timers, nullspace)
+        newton = Newton(algebra, self.rewritten, self._held)
+        self._resources.callback(newton.close)
+        self._newtons.append(newton)
+        return newton
+
+    @property
+    def iterations(self) -> dict[str, int]:
+        algebras = [newton.algebra for newton in self._newtons]
+        return {
+            "nonlinear": sum(algebra.iterations for algebra in algebras),
+            "linear": sum(algebra.solver.iterations for algebra in algebras),
+            "setups": sum(algebra.solver.setups for algebra in algebras),
+        }
+
+    def forget_jacobians(self) -> None:
+        for newton in self._newtons:
+            newton.forget()
 
     @property
     def coefficients(self) -> list[Expr]:
@@ -71,10 +109,22 @@ class Equation:
         orders = [part for field in self.derivatives for part in field.order.inputs]
         return [*self.system.coefficients, *orders]
 
-    def linear_solver(self, petsc_options: Mapping[str, Any] | None) -> LinearSolver:
-        if self.system.dense is None:
-            return LinearSolver(self.space, self.numbering, petsc_options)
-        return self.system.dense.solver(self.system.state, petsc_options)
+    def linear_solver(
+        self, numbering: Numbering, options: PetscOptions | None, *, true_residual: bool = False
+    ) -> LinearSolver | ToeplitzSolver:
+        system = self.system
+        if system.dense:
+            return system.dense.solver(system.state, self.pattern, options)
+        solver = LinearSolver(
+            self.space,
+            numbering,
+            self.pattern,
+            options,
+            plain=system.plain,
+            true_residual=true_residual,
+        )
+        self._resources.callback(solver.close)
+        return solver
 
     def pose(self, rule: Rule, step: int, extra: np.ndarray | None = None) -> None:
         """Once the derivatives are loaded. `extra` is added to the residual."""
@@ -89,71 +139,58 @@ class Equation:
         with self.timers.assembly:
             self.system.begin(end - (1 - fraction) * size, data_times, extra)
 
-    def solve(self, increment: np.ndarray, boundary: np.ndarray, tolerance: float) -> None:
-        """From the guess in `increment`, with these values of the fixed dofs."""
-        fixed, copies = self.constraints.fixed, self.numbering.copies
-        increment[fixed] = boundary - self.previous[fixed]
-        if self.numbering.periodic:
-            if self.newton.exact:  # there is no guess, and the copies must follow their images
-                increment[self.numbering.rows >= 0] = 0.0
-            increment[copies] = (
-                self.numbering.images(self.previous + increment) - self.previous[copies]
-            )
-        if self.numbering.comm.size > 1 and not self.newton.exact:
-            # No equation holds a ghost to its owner, and extrapolation would widen any gap.
-            self._halo.array[:] = increment
-            self._halo.scatter_forward()
-            increment[:] = self._halo.array
-        before = self.newton.iterations
-        self.newton.solve(increment, self.previous, self._held, tolerance)
-        if self.newton.iterations > before + 4 and self._is_on_another_branch(increment):
-            raise NewtonFailure("the only solution found lies on another branch of the equation")
-        if self._conserves:
-            self._restore_mass(increment, tolerance * self.newton.sizes.magnitude)
-
-    def force(self, state: np.ndarray, time: float) -> np.ndarray:
-        """The residual of a state at rest: every derivative is zero. It overwrites u."""
-        kept = self.previous.copy(), self.older.copy()
-        self.previous[:] = self.older[:] = state
+    def pose_at_rest(self, state: np.ndarray, time: float) -> None:
+        """Make the unknown this state plus the increment, and every derivative zero."""
         self.system.state.set(1.0, state)
         for field in self.derivatives:
             field.set(0.0, None)
         with self.timers.assembly:
             self.system.begin(time, [(time, 1.0)])
-            force = self.system.residual(np.zeros_like(state))
-        self.previous[:], self.older[:] = kept
-        return force
+
+    def solve(
+        self, increment: np.ndarray, boundary: np.ndarray, tolerance: float, guess: Guess | None
+    ) -> None:
+        """Find the increment, with these values of the fixed dofs."""
+        fixed, copies = self.constraints.fixed, self.numbering.copies
+        increment[:] = 0.0
+        increment[fixed] = boundary - self.previous[fixed]
+        if self.numbering.periodic:
+            images = self.numbering.images(self.previous + increment)
+            increment[copies] = images - self.previous[copies]
+        self.newton.solve(increment, tolerance, guess)
+        if self._conserves:
+            self._restore_mass(increment, tolerance * self.newton.sizes.magnitudes[0])
+
+    def force(self, state: np.ndarray, time: float) -> np.ndarray:
+        """The residual of a state at rest: every derivative is zero. It overwrites u."""
+        with self._lagging_by(state):
+            self.pose_at_rest(state, time)
+            with self.timers.assembly:
+                return self.system.residual(np.zeros_like(state))
 
     def residual_inside(self, rule: Rule, step: int, increment: np.ndarray) -> np.ndarray:
         """Of the true equation, with nothing lagged, at the rule's point of a solved step."""
-        kept = (self.previous.copy(), self.older.copy()) if self.rewritten.lags else None
-        if kept:
-            self.previous += rule.fraction(step) * increment
-            self.older[:] = self.previous
-        self.pose(rule, step)
-        if kept:
-            self.system.state.offset = kept[0]
-        with self.timers.assembly:
-            residual = self.system.residual(increment)
-        if kept:
-            self.previous[:], self.older[:] = kept
-        return residual
+        start = self.previous.copy() if self.rewritten.lags else self.previous
+        with self._lagging_by(start + rule.fraction(step) * increment):
+            self.pose(rule, step)
+            self.system.state.offset = start
+            with self.timers.assembly:
+                return self.system.residual(increment)
 
-    def _is_on_another_branch(self, increment: np.ndarray) -> bool:
-        """Past a blow-up, a step can still have a root: an unstable one, against the force."""
-        if self.system.linear or self.space.value_shape:
-            return False
-        system, state, free = self.system, self.system.state, increment.copy()
-        free[self._held] = 0.0
-        with self.timers.assembly:
-            at_start, just_short = (free @ system.residual(increment - s * free) for s in (1, 0.01))
-            kept = state.slope, state.offset
-            state.set(0.0, self.previous)  # what is left to vary is the derivatives
-            inertia = free @ (system.residual(increment) - system.residual(increment - free))
-            state.set(*kept)
-        sums = np.array([at_start, just_short, inertia])
-        self.numbering.comm.Allreduce(MPI.IN_PLACE, sums)
-        return bool((sums[:2] * sums[2] > 0).all() and abs(sums[0]) > 1e-3 * abs(sums[2]))
+    @contextmanager
+    def _lagging_by(self, state: np.ndarray) -> Iterator[None]:
+        """Have lagged and extrapolated terms see this state, in place of the earlier steps."""
+        if not self.rewritten.lags:
+            yield
+            return
+        kept = self.previous.copy(), self.older.copy()
+        borrowed, self.borrowed = self.borrowed, True
+        self.previous[:] = self.older[:] = state
+        try:
+            yield
+        finally:
+            self.previous[:], self.older[:] = kept
+            self.borrowed = borrowed
 
     def _restore_mass(self, increment: np.ndarray, limit: float) -> None:
         """An inexact solve leaks mass, and so does rounding.
@@ -166,5 +203,5 @@ class Equation:
         leak, response, spread = sums.tolist()
         # Where the response is only partly known, the shift must be no larger than the error.
         known = self.system.steady and abs(response) > spread / 2
-        if known or abs(leak) < 10 * limit * abs(response):
+        if known or abs(leak) < limit * abs(response):
             increment -= leak / response

@@ -7,15 +7,12 @@ linear, symmetric, dissipative problems, and an estimate for others.
 """
 
 import math
-from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from scipy.sparse import csr_array
 from scipy.special import rgamma
 
 from fracfem.history.readings import Terms
@@ -26,6 +23,7 @@ from fracfem.solvers.compiling import compile_form
 from fracfem.solvers.equation import Equation
 from fracfem.solvers.matrices import LocalMatrix
 from fracfem.solvers.memory import Memory
+from fracfem.solvers.options import PetscOptions
 
 # A growing solution magnifies early errors. The steps allow for up to so much of that.
 MOST_GROWTH = 20.0
@@ -52,8 +50,7 @@ class Estimator:
         self,
         equation: Equation,
         memory: Memory,
-        petsc_options: Mapping[str, Any] | None,
-        resources: ExitStack,
+        petsc_options: PetscOptions | None,
     ) -> None:
         self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
         V, self._comm = equation.space, equation.numbering.comm
@@ -63,9 +60,8 @@ class Estimator:
         )
         self._mass.assemble()
         self._volume = self._comm.allreduce(fem.assemble_scalar(compile_form(1 * dx)))
-        self._solver = equation.linear_solver(petsc_options)
-        resources.callback(self._solver.close)
-        self._solver.set_pattern(equation.pattern)
+        options = {k: v for k, v in (petsc_options or {}).items() if "snes_" not in k}
+        self._solver = equation.linear_solver(equation.numbering, options)
         # Uneven, since a constraint such as incompressibility may remove a constant altogether.
         rows = equation.numbering.rows
         self._slowest = (rows >= 0) * (1 + 0.1 * np.cos(np.abs(rows) ** 1.5) * bool(V.value_shape))
@@ -81,6 +77,11 @@ class Estimator:
 
     def forget(self) -> None:
         self._made = None
+
+    def recover(self) -> None:
+        """After an interruption, which may have left J half made."""
+        self.forget()
+        self._solver.reset()
 
     def vectors(self) -> list[np.ndarray]:
         return [self._state, self._slowest]
@@ -104,7 +105,7 @@ class Estimator:
         residual = equation.residual_inside(rule, step, increment)
         with equation.timers.solves:
             made, shift = self._follow(step, place, barrier)
-            self._solver.solve(residual, self._image, 0.02)
+            self._solve(residual, 0.02)
             pairing, square = self._sums(residual @ self._image, self._square(self._image))
         # J was made for another μ. By convexity this corrects for that, and errs on the safe side.
         least = made.least + shift
@@ -121,7 +122,7 @@ class Estimator:
         load = self._matrix @ lift
         if dense := self._equation.system.dense:
             load += dense @ lift
-        self._solver.solve(load, self._image, 0.05)
+        self._solve(load, 0.05)
         return math.sqrt(self._sums(self._square(lift - self._image))[0] / self._volume)
 
     def _follow(self, step: int, place: float, barrier: Barrier) -> tuple[Operator, float]:
@@ -153,6 +154,7 @@ class Estimator:
         equation = self._equation
         spatial, whole = np.zeros((2, len(equation.pattern.rows)))
         equation.force(self._state, made.time)
+        equation.system.assemble_tangents()
         equation.system.jacobian(spatial)
         for field, lead, reference in zip(
             equation.derivatives, made.leads, made.references, strict=True
@@ -165,21 +167,28 @@ class Estimator:
 
     def _install(self, entries: np.ndarray) -> None:
         pattern = self._equation.pattern
-        self._matrix = csr_array(
-            (entries, (pattern.rows, pattern.columns)), (len(self._image),) * 2
-        )
-        self._solver.entries[:] = entries
-        self._solver.update()
+        self._matrix = pattern.matrix(entries)
+        nullspace = self._equation.newton.algebra.nullspace
+        self._solver.update(nullspace.pin(entries, pattern) if nullspace else entries)
+
+    def _solve(self, load: np.ndarray, accuracy: float) -> None:
+        """Into `_image`, from a load that is not yet summed between ranks."""
+        algebra = self._equation.newton.algebra
+        load = algebra.numbering.gather(load.copy())
+        if algebra.nullspace:
+            algebra.nullspace.project(load)
+        self._solver.solve(load, self._image, accuracy / 10)
 
     def _find_evolving(self, inertial: np.ndarray) -> None:
         """A field with no time derivative may jump, as a flux or a pressure does at the start."""
-        equation, self._surveyed = self._equation, True
+        equation = self._equation
         touched = la.vector(equation.space.dofmap.index_map, equation.space.dofmap.index_map_bs)
         touched.array[equation.pattern.columns[inertial != 0]] = 1.0
         touched.scatter_reverse(la.InsertMode.add)
         touched.scatter_forward()
         if equation.space.value_shape and self._sums(np.sum(touched.array == 0))[0]:
             self._evolving = touched.array > 0
+        self._surveyed = True
 
     def _renew(self, made: Operator) -> None:
         spatial, inertial = self._parts(made)
@@ -198,7 +207,7 @@ class Estimator:
             boost = max(1.0, -3 * least / inertia) if inertia > 0 else 1.0
             self._install(spatial + boost * inertial)
             for _ in range(4):
-                self._solver.solve(self._weighed(self._slowest), self._image, 0.01)
+                self._solve(self._weighed(self._slowest), 0.01)
                 self._slowest[:] = self._image / (max_norm(self._comm, self._image) or 1.0)
             least, inertia = quotients()
             if least + boost * inertia > boost * inertia / 2:

@@ -11,18 +11,29 @@ MAGNIFICATIONS = (30, 150)
 
 
 class Extrapolation:
-    def __init__(self, length: int, power: float) -> None:
+    def __init__(self, length: int, power: float, *, predicts: bool) -> None:
+        """If it `predicts`, it extrapolates the assembled terms of the residual too.
+
+        The judge needs them at every solution, so the next step can start without assembling.
+        """
         self._increments, self._power = np.zeros((DEGREE, length)), power
+        self._terms = np.zeros((DEGREE, length)) if predicts else None
+        self._last_terms = np.zeros(length if predicts else 0)
         self._count = 0
 
     def clear(self) -> None:
         self._count = 0
 
-    def push(self, increment: np.ndarray) -> None:
+    def push(self, increment: np.ndarray, terms: np.ndarray) -> None:
         self._increments[self._count % DEGREE] = increment
+        if self._terms is not None:
+            np.subtract(terms, self._last_terms, out=self._terms[self._count % DEGREE])
+            self._last_terms[:] = terms
         self._count += 1
 
-    def guess(self, times: np.ndarray, step: int, miss: float, out: np.ndarray) -> None:
+    def guess(
+        self, times: np.ndarray, step: int, miss: float, *, predict: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """`miss` is the error of the last guess, in units of the solver's tolerance."""
         most = min(max(miss, MAGNIFICATIONS[0]), MAGNIFICATIONS[1])
         weights = np.zeros(DEGREE)
@@ -39,4 +50,6 @@ class Extrapolation:
                 for age in range(1, degree + 1):
                     weights[(self._count - age) % DEGREE] = -sum(lagrange[age:])
                 break
-        np.dot(weights, self._increments, out=out)
+        if predict and self._terms is not None and self._count > DEGREE:
+            return weights @ self._increments, self._last_terms + weights @ self._terms
+        return weights @ self._increments, None

@@ -1,76 +1,74 @@
 """The linear solver: chosen to suit the problem, and replaced by a sturdier one if it fails."""
 
 import math
-from collections.abc import Mapping
-from itertools import count
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fracfem.errors import InputError, warn
+from fracfem.errors import InputError, RunError
+from fracfem.solvers.failures import LinearFailure, Singular
 from fracfem.solvers.matrices import Pattern
+from fracfem.solvers.methods import (
+    FACTORISATIONS,
+    SYMMETRIC_PIVOTING,
+    direct_methods,
+    methods_for,
+    pivoting_package,
+)
 from fracfem.solvers.numbering import Numbering
+from fracfem.solvers.options import Options, PetscOptions, cause_of
+from fracfem.solvers.scaling import Scaling
+from fracfem.solvers.subfields import Subfields
 
-FACTORISATIONS = ("lu", "cholesky")
 # Jacobi gives way to multigrid when it needs more iterations than this to gain a factor e.
 SLOWEST_JACOBI = 14
-_prefixes = count()
-
-
-class LinearFailure(ArithmeticError):
-    """No solver that may be tried could solve the system."""
-
-
-def methods_for(V: fem.FunctionSpace, unknowns: int) -> list[str]:
-    """The methods in the order in which they are tried."""
-    dim, serial = V.mesh.topology.dim, V.mesh.comm.size == 1
-    sturdy = ["mumps"] if PETSc.Sys.hasExternalPackage("mumps") else []
-    # A parallel solve by MUMPS makes about a hundred collective calls. On a small system it is far
-    # quicker for every rank to factorise the whole.
-    tiny = not V.value_shape and unknowns < 20_000
-    direct = (["petsc"] if serial else ["redundant"] * tiny) + sturdy
-    if V.value_shape:  # multigrid would need to know the system's null space or its blocks
-        small = dim < 3 or unknowns < 100_000
-    else:
-        small = unknowns < {1: math.inf, 2: 2e6 if serial else 20_000, 3: 2_000}[dim]
-    return direct if small and direct else ["jacobi", "gamg", *sturdy]
+# The least and the most by which one iterative solve is asked to reduce a residual.
+REDUCTIONS = (0.1, 1e-13)
+# The extra workspace, in percent, that MUMPS is given in turn when its own estimate falls short.
+WORKSPACES = (200, 2000)
+PETSC_OUT_OF_MEMORY = 55
+NO_MEMORY = (
+    "The linear solver ran out of memory. Use a coarser mesh, more nodes of a cluster, or an "
+    'iterative solver, such as the PETSc option pc_type = "gamg".'
+)
 
 
 class LinearSolver:
-    """After a solve, `error` estimates its relative error, or is None if that is not known."""
+    """Solves with a matrix that is given by its entries on a pattern. Its methods are collective.
+
+    A `plain` one neither scales the matrix nor looks for symmetry, and factorises with pivoting.
+    With `true_residual`, iterations reduce the residual itself, and not the preconditioned one.
+    """
 
     def __init__(
         self,
         V: fem.FunctionSpace,
         numbering: Numbering,
-        options: Mapping[str, Any] | None = None,
+        pattern: Pattern,
+        options: PetscOptions | None = None,
         methods: list[str] | None = None,
+        *,
+        plain: bool = False,
+        true_residual: bool = False,
     ) -> None:
-        self._numbering, self._dim = numbering, V.mesh.topology.dim
-        self._methods = methods or methods_for(V, numbering.total)
-        if options:  # they are meant for the solver itself, and not for one inside it
-            self._methods = [name for name in self._methods if name != "redundant"] or ["gamg"]
-        self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        self._prefix, self._unreported = f"fracfem{next(_prefixes)}_", bool(self._options)
+        self._true_residual = true_residual
+        self._numbering, self._dim, self._plain = numbering, V.mesh.topology.dim, plain
+        self.options, self._subfields = Options(options), Subfields(V)
+        self.scaling = Scaling(pattern, self._subfields, numbering.comm)
+        self._methods = self._permitted(V, methods or methods_for(V, numbering.total))
         self._rhs, self._solution = numbering.new_vector(), numbering.new_vector()
-        self._symmetric, self._magnification, self._slow_solves = True, 10.0, 0
-        self._ksp: Any = None
-        self._inner: set[str] = set()
-        self.error: float | None = 0.0
-        self.direct = True
-        sizes = (numbering.owned, numbering.total)
-        self._matrix = PETSc.Mat().create(numbering.comm)
-        self._matrix.setSizes((sizes, sizes), numbering.block)
-        self._matrix.setType("aij")
-        for key, value in self._options.items():
-            PETSc.Options(self._prefix).setValue(key, value)
+        self._symmetric, self._slow_solves, self._workspaces = not plain, 0, list(WORKSPACES)
+        self.ksp = PETSc.KSP()
+        self.direct, self.iterations, self.setups = True, 0, 0
+        self._needs_setup = True
+        self.matrix = _matrix_on(pattern, numbering)
+        self._values = np.ones(len(pattern.rows) + len(numbering.idle))
         try:
-            self._configure()
+            self.reset()
         except PETSc.Error as error:
             self.close()
-            raise InputError(f"PETSc refused the solver options: {_cause(error)}") from None
+            raise InputError(f"PETSc refused the solver options: {cause_of(error)}") from None
 
     @property
     def update_cost(self) -> float:
@@ -80,142 +78,181 @@ class LinearSolver:
         separator = self._numbering.total ** ((self._dim - 1) / self._dim)
         return max(3, separator / (16 if self._symmetric else 8))
 
-    def set_pattern(self, pattern: Pattern) -> None:
-        rows, idle = self._numbering.rows, self._numbering.idle
-        self._matrix.setPreallocationCOO(
-            np.concatenate([rows[pattern.rows], idle]),
-            np.concatenate([rows[pattern.columns], idle]),
-        )
-        self._values = np.ones(len(pattern.rows) + len(idle))
-        self.entries = self._values[: len(pattern.rows)]
-
-    def update(self) -> None:
-        """Take up the matrix that has been written to `entries`."""
-        self._matrix.setValuesCOO(self._values)
-        if self._symmetric and not self._looks_symmetric():
+    def update(self, entries: np.ndarray) -> None:
+        """Take up a new matrix."""
+        scaled = self._values[: len(entries)]
+        if not self._plain:
+            self.scaling.fit(entries)
+        self.scaling.apply(entries, scaled)
+        self.matrix.setValuesCOO(self._values)
+        self._needs_setup = True
+        if self._symmetric and not self.scaling.is_symmetric(scaled):
             self._symmetric = False
-            self._configure()
+            self.reset()
 
-    def solve(self, rhs: np.ndarray, into: np.ndarray, accuracy: float) -> None:
-        """`rhs` is not yet summed between ranks. Iterations aim at a relative accuracy."""
-        with self._numbering.as_rows(rhs, self._rhs, into, self._solution):
-            self._solve_somehow(accuracy)
-        if self._unreported:
-            self._report_unused()
+    def solve(
+        self, rhs: np.ndarray, into: np.ndarray, reduction: float, *, transposed: bool = False
+    ) -> None:
+        """`rhs` is summed over the ranks. Iterations aim to reduce the residual by a factor."""
+        scaling, by_dof, owned = self.scaling, self._subfields.by_dof, self._numbering.owned
+        before, after = scaling.rows, scaling.columns
+        if transposed:
+            before, after = after, before
+        factors = by_dof(before)
+        factors = factors[:owned] if isinstance(factors, np.ndarray) else factors
+        np.multiply(rhs[:owned], factors, out=self._rhs.getArray())
+        while not self._attempt(reduction, transposed):
+            self._recover()
+        self._numbering.distribute(self._solution, into, by_dof(after))
+        self.options.report_unused()
 
-    def _solve_somehow(self, accuracy: float) -> None:
-        while not self._attempt(accuracy):
-            if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
-                raise LinearFailure("the residual is not finite")
-            if len(self._methods) == 1 or "pc_type" in self._options or "ksp_type" in self._options:
-                reasons = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
-                reason = reasons[self._ksp.getConvergedReason()]
-                self._configure()  # a failed factorisation would taint the next one
-                if "PC" in reason:
-                    raise LinearFailure(
-                        "the matrix is singular, as when a field lacks an equation or a boundary "
-                        "condition, or it is not finite"
-                    )
-                raise LinearFailure(f"the linear solver ended with {reason}")
-            self._give_way()
-
-    def close(self) -> None:
-        for made in (self._ksp, self._matrix):
-            made.destroy()
-        for key in (*self._options, *self._inner):
-            PETSc.Options(self._prefix).delValue(key)
-
-    def _attempt(self, accuracy: float) -> bool:
-        ksp = self._ksp
+    def aim_at(self, reduction: float) -> None:
+        """Set by how much iterations reduce the residual, unless the user has."""
         if self._tuned:
-            ksp.setTolerances(rtol=max(min(accuracy / self._magnification, 0.1), 1e-14))
-        try:
-            ksp.solve(self._rhs, self._solution)
-        except PETSc.Error as error:
-            if not self._options:
-                raise
-            raise InputError(
-                f"PETSc cannot solve with the given options: {_cause(error)}"
-            ) from None
-        if ksp.getConvergedReason() < 0:
+            self.ksp.setTolerances(rtol=reduction)
+
+    def count_setup(self) -> None:
+        """To be called before `ksp` solves."""
+        if self._needs_setup:
+            self._needs_setup = False
+            self.setups += self.ksp.getPC().getType() not in ("jacobi", "none")
+
+    def give_way(self) -> bool:
+        """Change to the next sturdier method. False if there is none."""
+        if len(self._methods) == 1:
             return False
-        if self.direct:
-            return True
-        iterations = ksp.getIterationNumber()
-        if self._tuned:
-            rtol = ksp.getTolerances()[0]
-            slowness = iterations / math.log(2 / rtol)  # half the root of the condition number
-            self._magnification = max(3.0, 2 * slowness, 0.9 * self._magnification)
-            self.error = rtol * self._magnification
-            self._slow_solves += slowness > SLOWEST_JACOBI
-            if (
-                self._methods[:2] == ["jacobi", "gamg"]
-                and self._slow_solves > 2
-                and not self._options
-            ):
-                self._give_way()
+        self._methods = self._methods[1:]
+        self.reset()
         return True
 
-    def _give_way(self) -> None:
-        self._methods = self._methods[1:]
-        self._configure()
+    def close(self) -> None:
+        for made in (self.ksp, self.matrix):
+            made.destroy()
+        self.options.close()
 
-    def _configure(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
-        ksp = self._ksp = PETSc.KSP().create(self._numbering.comm)
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(self._matrix)
-        method, pc, chosen = self._methods[0], ksp.getPC(), self._options.get("pc_type")
-        factorises = method in ("petsc", "mumps") if chosen is None else chosen in FACTORISATIONS
-        if method == "redundant" and chosen is None:
-            ksp.setType("preonly")
-            pc.setType("redundant")
-            self._set_inner("pc_type", "cholesky" if self._symmetric else "lu")
-            self._set_inner("pc_factor_mat_ordering_type", "nd" if self._dim > 1 else "rcm")
-        elif factorises:
-            ksp.setType("preonly")
-            pc.setType(chosen or ("cholesky" if self._symmetric else "lu"))
-            if method == "mumps" or (chosen and self._numbering.comm.size > 1):
-                pc.setFactorSolverType("mumps")
-            elif "pc_factor_mat_solver_type" not in self._options:
-                pc.setFactorOrdering("nd" if self._dim > 1 else "rcm")
+    def _permitted(self, V: fem.FunctionSpace, methods: list[str]) -> list[str]:
+        """What the user's options leave of the methods."""
+        given = self.options.given
+        if given.get("pc_type") in FACTORISATIONS:
+            # Only a single field is sure to have no zero on the diagonal.
+            own = V.mesh.comm.size == 1 and self._subfields.count == 1 and not self._plain
+            methods = ["petsc", *direct_methods(V)] if own else direct_methods(V)
+            return methods[:1] if self.options.has("pc_factor_mat_solver_type") else methods
+        if self._plain:
+            methods = direct_methods(V)
+        if self.options.has("ksp_", "pc_", "mat_"):
+            # They are meant for the solver itself, and not for one inside it.
+            methods = [name for name in methods if name != "redundant"] or ["gamg"]
+        return methods[:1] if self.options.has("pc_type", "ksp_type") else methods
+
+    def _attempt(self, reduction: float, transposed: bool) -> bool:
+        ksp = self.ksp
+        reduction = max(min(reduction, REDUCTIONS[0]), REDUCTIONS[1])
+        self.aim_at(reduction)
+        self.count_setup()
+        try:
+            (ksp.solveTranspose if transposed else ksp.solve)(self._rhs, self._solution)
+        except PETSc.Error as error:
+            if error.ierr == PETSC_OUT_OF_MEMORY:
+                raise RunError(NO_MEMORY) from None
+            if not self.options.given:
+                raise
+            raise InputError(
+                f"PETSc cannot solve with the given options: {cause_of(error)}"
+            ) from None
+        iterations = ksp.getIterationNumber()
+        self.iterations += iterations
+        if ksp.getConvergedReason() < 0:
+            return False
+        if self._methods[:2] == ["jacobi", "gamg"] and not self.options.given:
+            self._slow_solves += iterations > SLOWEST_JACOBI * math.log(2 / reduction)
+            if self._slow_solves > 2:
+                self.give_way()
+        return True
+
+    def _recover(self) -> None:
+        """After a failed solve: make ready for another, or raise the cause."""
+        code, comm = self.ksp.getConvergedReason(), self._numbering.comm
+        reason = next(
+            name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code
+        )
+        failed = self.ksp.getPC().getFailedReason()
+        lacks_memory = any(comm.allgather(failed == PETSc.PC.FailedReason.FACTOR_OUTMEMORY))
+        may_retry = lacks_memory and bool(self._workspaces)
+        if may_retry:
+            self.options.set_default("mat_mumps_icntl_14", self._workspaces.pop(0))
+        self.reset()  # a failed factorisation would taint the next one
+        if may_retry:
+            return
+        if lacks_memory:
+            raise RunError(NO_MEMORY)
+        if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
+            raise LinearFailure("the residual is not finite")
+        if not all(comm.allgather(bool(np.isfinite(self._values).all()))):
+            raise LinearFailure("a coefficient is not finite")
+        if self.give_way():
+            return
+        if "PC" in reason and self.direct:
+            raise Singular
+        raise LinearFailure(f"the linear solver ended with {reason}")
+
+    def reset(self) -> None:
+        """Make PETSc's solver anew, for the present method."""
+        self.ksp.destroy()
+        ksp = self.ksp = PETSc.KSP().create(self._numbering.comm)
+        ksp.setOptionsPrefix(self.options.prefix)
+        ksp.setOperators(self.matrix)
+        method, chosen = self._methods[0], self.options.given.get("pc_type")
+        if chosen in FACTORISATIONS or (chosen is None and method not in ("jacobi", "gamg")):
+            self._factorise(method, chosen)
         else:
-            ksp.setType("cg" if self._symmetric and chosen in (None, "jacobi", "gamg") else "gmres")
-            pc.setType(chosen or method)
-            ksp.setTolerances(atol=0.0, max_it=2000 if chosen or method == "gamg" else 500)
+            self._iterate(str(chosen or method))
         ksp.setFromOptions()
-        self.direct = ksp.getType() == "preonly" and pc.getType() in (*FACTORISATIONS, "redundant")
-        self.direct &= chosen != "redundant"
-        self._tuned = not self.direct and ksp.getType() in ("cg", "gmres")
-        self._tuned &= not any(key.startswith(("ksp_rtol", "ksp_atol")) for key in self._options)
-        self._tuned &= pc.getType() != "none"
-        self.error = 0.0 if self.direct else None
-        self._magnification, self._slow_solves = 10.0, 0
+        kind = ksp.getPC().getType()
+        self.direct = ksp.getType() == "preonly" and kind in (*FACTORISATIONS, "redundant")
+        self._tuned = ksp.getType() != "preonly" and not self.options.has("ksp_rtol", "ksp_atol")
+        self._needs_setup, self._slow_solves = True, 0
 
-    def _set_inner(self, key: str, value: str) -> None:
-        """petsc4py reaches the solver inside a redundant one only through options."""
-        self._inner.add(f"redundant_{key}")
-        PETSc.Options(self._prefix).setValue(f"redundant_{key}", value)
+    def _factorise(self, method: str, chosen: object) -> None:
+        pc, options = self.ksp.getPC(), self.options
+        self.ksp.setType("preonly")
+        package = None
+        if method == "pivoting":
+            package = pivoting_package(serial=self._numbering.comm.size == 1)
+        halved = self._symmetric and package in (None, *SYMMETRIC_PIVOTING)
+        kind = str(chosen or ("cholesky" if halved else "lu"))
+        ordering = "nd" if self._dim > 1 else "rcm"
+        # PETSc's own test for a zero pivot is absolute. The residual is the better judge.
+        settings = {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
+        if method == "redundant":
+            pc.setType("redundant")
+            for name, value in {"pc_type": kind, **settings}.items():
+                options.set_default(f"redundant_{name}", value)
+            return
+        pc.setType(kind)
+        if package:
+            pc.setFactorSolverType(package)
+        elif not options.has("pc_factor_mat_solver_type"):
+            pc.setFactorOrdering(ordering)
+            pc.setFactorPivot(zeropivot=1e-300)
 
-    def _looks_symmetric(self) -> bool:
-        probe, image = self._solution, self._rhs
-        probe.getArray()[:] = np.cos(np.arange(*probe.getOwnershipRange()) ** 1.5)
-        self._matrix.mult(probe, image)
-        size = image.norm(PETSc.NormType.INFINITY)
-        image.scale(-1.0)
-        self._matrix.multTransposeAdd(probe, image, image)
-        return not image.norm(PETSc.NormType.INFINITY) > 1e-13 * size
-
-    def _report_unused(self) -> None:
-        self._unreported = False
-        unused = [key for key in self._options if not PETSc.Options().used(self._prefix + key)]
-        if unused:
-            warn(
-                f"PETSc did not use the option{'s' * (len(unused) > 1)} {', '.join(unused)}. Check "
-                "the spelling, and that each suits the chosen ksp_type and pc_type."
-            )
+    def _iterate(self, preconditioner: str) -> None:
+        ksp, chosen = self.ksp, self.options.has("pc_type")
+        conjugate = self._symmetric and preconditioner in ("jacobi", "gamg")
+        ksp.setType("cg" if conjugate else "gmres")
+        ksp.getPC().setType(preconditioner)
+        if self._true_residual and not self.options.has("ksp_type", "ksp_norm", "ksp_pc_side"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(atol=0.0, max_it=2000 if chosen or preconditioner == "gamg" else 500)
 
 
-def _cause(error: PETSc.Error) -> str:
-    return str(error).splitlines()[-1].split("] ", 1)[-1]
+def _matrix_on(pattern: Pattern, numbering: Numbering) -> PETSc.Mat:
+    """Its entries are those of the pattern, and then the diagonal of the rows with no equation."""
+    sizes, rows, idle = (numbering.owned, numbering.total), numbering.rows, numbering.idle
+    matrix = PETSc.Mat().create(numbering.comm)
+    matrix.setSizes((sizes, sizes), numbering.block)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(
+        np.concatenate([rows[pattern.rows], idle]), np.concatenate([rows[pattern.columns], idle])
+    )
+    return matrix

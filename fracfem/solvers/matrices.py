@@ -5,15 +5,20 @@ They are kept so because a residual is a sum of many such products, and needs on
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
+from ufl.algorithms import expand_derivatives
 
+from fracfem.forms.traversal import nodes
 from fracfem.solvers.compiling import compile_apart
 from fracfem.solvers.nodal import local_length
+from fracfem.solvers.subfields import Subfields
+
+# An entry below this share of both its diagonal entries is rounding.
+NOISE = 4e-16
 
 
 class LocalVector:
@@ -27,59 +32,26 @@ class LocalVector:
             fem.assemble_vector(self.array, form)
         return self.array
 
+    def add_to(self, total: np.ndarray) -> None:
+        total += self.assemble()
 
-class LocalMatrix:
-    """One that is `final` is assembled once, and so can drop its zeros and its spare storage."""
 
-    def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
-        self._forms, self._final = compile_apart(form), final
-        self._length = local_length(form.arguments()[0].ufl_function_space())
-        self._storage: Any = None
+class Sparse:
+    """A matrix that is given by its entries."""
+
+    def __init__(self, csr: csr_array) -> None:
+        self.csr = csr
         self._diagonal: np.ndarray | None = None
-        self._columns: Any = None
-        self.csr = csr_array((0, 0))
-
-    def allocate(self) -> None:
-        """Give `csr` its pattern. Collective."""
-        self._storage = self._new_storage()
-        self._read()
+        self._columns: csc_array | None = None
 
     def assemble(self) -> None:
-        """Collective unless it has been allocated."""
-        self.__dict__.pop("column_sums", None)
-        self._columns = None
-        self._storage = self._storage or self._new_storage()
-        self._storage.data[:] = 0.0
-        for form in self._forms:
-            fem.assemble_matrix(self._storage, form)
-        self._read()
-        if not self._final:
-            return
-        self._storage = None
-        self.csr = _pruned(self.csr)
-        if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
-            self._diagonal = self.csr.diagonal()
+        pass
 
-    def _new_storage(self) -> la.MatrixCSR:
-        pattern = fem.create_sparsity_pattern(self._forms[0])
-        for form in self._forms[1:]:
-            fem.build_sparsity_pattern(pattern, form)
-        pattern.finalize()
-        return la.matrix_csr(pattern)
-
-    def _read(self) -> None:
-        whole = csr_array(self._storage.to_scipy(ghosted=True).tocsr())
-        # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
-        self.csr = whole if whole.shape[1] == self._length else whole[:, : self._length]
-
-    @cached_property
+    @property
     def column_sums(self) -> np.ndarray | None:
-        """Without the rounding that would make a flux term seem to create mass, or None."""
-        sums = self.csr.sum(axis=0)
-        sums *= np.abs(sums) > 1e-13 * abs(self.csr).sum(axis=0)
-        return sums if sums.any() else None
+        return self.csr.sum(axis=0)
 
-    def columns(self, dofs: np.ndarray) -> Any:
+    def columns(self, dofs: np.ndarray) -> csc_array:
         """The part that acts on these dofs, which must be the same at every call."""
         if self._columns is None:
             self._columns = self.csr[:, dofs].tocsc()
@@ -89,17 +61,85 @@ class LocalMatrix:
         return self.csr @ vector if self._diagonal is None else self._diagonal * vector
 
 
+class LocalMatrix(Sparse):
+    """One that is `final` is assembled once, and so can drop its zeros and its spare storage."""
+
+    def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
+        super().__init__(csr_array((0, 0)))
+        self.form, self._forms, self._final = form, compile_apart(form), final
+        self._space = form.arguments()[0].ufl_function_space()
+        self._storage: la.MatrixCSR | None = None
+
+    def allocate(self) -> None:
+        """Give `csr` its pattern. Collective."""
+        self._storage = self._new_storage()
+        self._read(self._storage)
+
+    def assemble(self) -> None:
+        """Collective unless it has been allocated."""
+        self.__dict__.pop("column_sums", None)
+        self._columns = None
+        self._storage = self._storage or self._new_storage()
+        self._storage.data[:] = 0.0
+        for form in self._forms:
+            fem.assemble_matrix(self._storage, form)
+        self._read(self._storage)
+        if not self._final:
+            return
+        self._storage = None
+        self.csr = _pruned(self.csr, Subfields(self._space).labels)
+        if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
+            self._diagonal = self.csr.diagonal()
+
+    @cached_property
+    def column_sums(self) -> np.ndarray | None:
+        """What it gives for the test function 1, or None if that is nothing. Collective.
+
+        A flux term is left out by its formula. Summed as numbers, its rounding would pass for a
+        source, and could swamp a true one.
+        """
+        parts = list(nodes(*(integral.integrand() for integral in self.form.integrals())))
+        if not any(isinstance(part, ufl.classes.Grad | ufl.classes.Restricted) for part in parts):
+            return self.csr.sum(axis=0)
+        return None if self._tested_by_one is None else self._tested_by_one.assemble()
+
+    @cached_property
+    def _tested_by_one(self) -> LocalVector | None:
+        test, trial = self.form.arguments()
+        form = expand_derivatives(
+            ufl.replace(self.form, {test: fem.Constant(self._space.mesh, 1.0)})
+        )
+        return LocalVector(ufl.replace(form, {trial: test})) if form.arguments() else None
+
+    def _new_storage(self) -> la.MatrixCSR:
+        pattern = fem.create_sparsity_pattern(self._forms[0])
+        for form in self._forms[1:]:
+            fem.build_sparsity_pattern(pattern, form)
+        pattern.finalize()
+        return la.matrix_csr(pattern)
+
+    def _read(self, storage: la.MatrixCSR) -> None:
+        whole, length = csr_array(storage.to_scipy(ghosted=True).tocsr()), local_length(self._space)
+        # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
+        self.csr = whole if whole.shape[1] == length else whole[:, :length]
+
+
 def row_of_entries(matrix: csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
-def _pruned(matrix: csr_array) -> csr_array:
-    """Without the entries that only rounding keeps from being 0, as on a structured mesh."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    noise = np.repeat(4e-16 * scale, np.diff(matrix.indptr)) * scale[matrix.indices]
-    kept = ~(np.abs(matrix.data) <= noise)
+def _pruned(matrix: csr_array, labels: np.ndarray) -> csr_array:
+    """Without the entries that only rounding keeps from being 0, as on a structured mesh.
+
+    An entry between two subfields has units of its own, so it goes only if it is exactly 0.
+    """
+    diagonal, rows, columns = np.abs(matrix.diagonal()), row_of_entries(matrix), matrix.indices
+    noise = NOISE * np.minimum(diagonal[rows], diagonal[columns])
+    if labels.any():
+        noise *= labels[rows] == labels[columns]
+    kept = ~(np.abs(matrix.data) <= noise) | np.isinf(matrix.data)
     starts = np.concatenate([[0], np.cumsum(kept, dtype=np.int32)], dtype=np.int32)[matrix.indptr]
-    return csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+    return csr_array((matrix.data[kept], columns[kept], starts), matrix.shape)
 
 
 class Pattern:
@@ -111,14 +151,20 @@ class Pattern:
         for matrix in matrices:
             union = union + _like(matrix, np.ones(matrix.nnz, dtype=bool))
         union.sort_indices()
-        self.rows, self.columns = row_of_entries(union), union.indices
-        numbered = _like(union, np.arange(1, union.nnz + 1, dtype=np.int32))
-        self.places: list[np.ndarray | slice] = [
-            slice(None)
-            if matrix.nnz == union.nnz
-            else numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
-            for matrix in matrices
-        ]
+        self.rows, self.columns, self.starts = row_of_entries(union), union.indices, union.indptr
+        # Where the diagonal stands among the entries.
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self.places = [self.places_of(matrix) for matrix in matrices]
+
+    def places_of(self, matrix: csr_array) -> np.ndarray | slice:
+        """Where the entries of a matrix stand among the pattern's."""
+        if matrix.nnz == len(self.rows):
+            return slice(None)
+        numbered = self.matrix(np.arange(1, len(self.rows) + 1, dtype=np.int32))
+        return numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
+
+    def matrix(self, entries: np.ndarray) -> csr_array:
+        return csr_array((entries, self.columns, self.starts), (len(self.diagonal),) * 2)
 
 
 def _like(matrix: csr_array, data: np.ndarray) -> csr_array:

@@ -24,6 +24,7 @@ class Memory:
     ) -> None:
         """With no `tolerance` the histories are direct."""
         self.rule, self.tolerance, self._derivatives = rule, tolerance, derivatives
+        self._unread: set[DerivativeField] = set()
         self._local: list[DerivativeField] = []
         self._groups: dict[float, list[DerivativeField]] = {}
         for field in derivatives:
@@ -64,27 +65,33 @@ class Memory:
         for history in self.histories:
             history.push(increment)
 
+    def amend(self, change: np.ndarray) -> None:
+        for history in self.histories:
+            history.amend(change)
+
     def replan(self) -> None:
         for history in self.histories:
             history.replan()
 
     def take_changes(self) -> bool:
         """A changed order applies from now on, to the whole past. Collective."""
-        changed = [field for field in self._derivatives if field.order.watch.changed()]
+        changed = [f for f in self._derivatives if f.order.watch.pending() or f in self._unread]
         for field in changed:
-            anchor = field.reading.anchor
             if isinstance(self.rule, ConvolutionRule):
                 raise InputError(
                     f"The scheme {self.rule.scheme.name} cannot change its order during a run. "
                     "Use l1, l2 or alikhanov."
                 )
+            self._unread.add(field)  # until the new order has proved valid
+            field.order.watch.changed()
             field.order.evaluate()
-            field.read_order()
-            if field.reading.anchor != anchor:
+            if (field.order.high > 1) != (field.reading.anchor == "rate"):
                 raise InputError("`alpha` cannot cross 1 during a run. Start a new run.")
+            field.read_order()
         for history, group in self._pairs if changed else ():
             history.readings = [field.reading for field in group]
             history.replan()
+        self._unread.clear()
         return bool(changed)
 
     def _history(self, group: list[DerivativeField]) -> History:

@@ -3,8 +3,7 @@
 One scatter serves both ghosts and periodic copies. A dof with a given value has no row of its own.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -28,13 +27,14 @@ class Numbering:
         own = (blocks[:, None] * self.block + np.arange(self.block)).ravel().astype(PETSc.IntType)
         self.rows = own.copy()
         self.periodic, self._plain = bool(periodic), self.comm.size == 1 and not periodic
+        self.axes = periodic
         self._objects: list[PETSc.Object] = []
         if periodic:
             join_sides(V, periodic, self.rows)
         self.rows[fixed] = own[fixed]
         self.copies = np.flatnonzero(self.rows != own)
+        self._rows = self.new_vector()
         if periodic:
-            self._source = self.new_vector()
             self._images, self._imaging = self._scatter(self.copies, np.arange(len(self.copies)))
             held = np.zeros(self.length)
             held[fixed] = 1
@@ -42,6 +42,8 @@ class Numbering:
         self.rows[fixed] = -1
         # The rows that no equation fills get a 1 on the diagonal.
         self.idle = own[: self.owned][(self.rows != own)[: self.owned]]
+        # The dofs that stand for a row of the global system.
+        self.free = (self.rows == own) & (np.arange(self.length) < self.owned)
         self.any_fixed = bool(self.comm.allreduce(len(fixed)))
         if not self._plain:
             free = np.flatnonzero(self.rows >= 0)
@@ -52,49 +54,51 @@ class Numbering:
         self._objects.append(vector)
         return vector
 
-    def accumulate(self, local: np.ndarray, into: PETSc.Vec) -> None:
+    def gather(self, local: np.ndarray) -> np.ndarray:
+        """Sum an array over the ranks in place: into the rows, with 0 at every other dof."""
         if self._plain:
-            array = into.getArray()
-            array[:] = local
-            array[self._fixed] = 0.0
-            return
+            local[self._fixed] = 0.0
+            return local
         self._local.getArray()[:] = local
-        into.getArray()[:] = 0.0
-        self._exchange.scatter(self._local, into, True, True)
+        self._rows.getArray()[:] = 0.0
+        self._exchange.scatter(self._local, self._rows, True, True)
+        local[: self.owned], local[self.owned :] = self._rows.getArray(True), 0.0
+        return local
 
-    def _distribute(self, vector: PETSc.Vec, into: np.ndarray) -> None:
-        """The dofs that have no row get 0."""
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """A new array in which ghosts and periodic copies have the values of their rows."""
+        local = np.empty(self.length)
+        self._rows.getArray()[:] = rows[: self.owned]
+        self.distribute(self._rows, local)
+        return local
+
+    def distribute(
+        self, vector: PETSc.Vec, into: np.ndarray, factors: np.ndarray | float = 1.0
+    ) -> None:
+        """Give each local dof the value of its row times a factor, or 0 if it has no row."""
+        if self._plain:
+            np.multiply(vector.getArray(True), factors, out=into)
+            into[self._fixed] = 0.0
+            return
         self._local.getArray()[:] = 0.0
         self._exchange.scatter(vector, self._local)
-        into[:] = self._local.getArray(True)
+        np.multiply(self._local.getArray(True), factors, out=into)
 
-    @contextmanager
-    def as_rows(
-        self, rhs: np.ndarray, load: PETSc.Vec, into: np.ndarray, solution: PETSc.Vec
-    ) -> Iterator[None]:
-        """Around a solve, from the local `rhs` to `into`. On one rank nothing is copied."""
-        if not self._plain:
-            self.accumulate(rhs, load)
-            yield
-            self._distribute(solution, into)
-            return
-        rhs[self._fixed] = 0.0
-        load.placeArray(rhs)
-        solution.placeArray(into)
-        try:
-            yield
-        finally:
-            load.resetArray()
-            solution.resetArray()
-        into[self._fixed] = 0.0
+    def anywhere(self, flags: np.ndarray) -> bool:
+        """Whether any rank has a true flag."""
+        found = bool(flags.any())
+        return self.comm.allreduce(found, MPI.LOR) if self.comm.size > 1 else found
+
+    def sum(self, value: float) -> float:
+        return self.comm.allreduce(float(value)) if self.comm.size > 1 else float(value)
 
     def images(self, array: np.ndarray) -> np.ndarray:
         """The values that the periodic `copies` must take. Collective."""
         if not self.periodic:
             return array[:0]
-        self._source.getArray()[:] = array[: self.owned]
-        self._imaging.scatter(self._source, self._images)
-        return self._images.getArray(True)
+        self._rows.getArray()[:] = array[: self.owned]
+        self._imaging.scatter(self._rows, self._images)
+        return self._images.getArray(True).copy()
 
     def close(self) -> None:
         while self._objects:

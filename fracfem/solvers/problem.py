@@ -22,6 +22,7 @@ class Problem:
 
     `u` holds the initial data, and later the solution. `t` is the constant that stands for time
     in the form and the conditions; fracfem sets it. `initial_rate` is u_t(0), for orders above 1.
+    `nullspace` lists the functions that the equations cannot see, such as a constant pressure.
     """
 
     F: ufl.Form
@@ -30,6 +31,7 @@ class Problem:
     t: fem.Constant | None = None
     _: KW_ONLY
     initial_rate: fem.Function | Expr | float | None = None
+    nullspace: Sequence[fem.Function] = ()
 
     def __post_init__(self) -> None:
         check_stack()
@@ -54,7 +56,23 @@ class Problem:
                 )
             if isinstance(bc, Dirichlet) and any(part is self.u for part in inputs(bc.value)):
                 raise InputError("A Dirichlet value cannot depend on u. Use a term on `ds`.")
+        self._check_nullspace()
         self._check_form()
+
+    def _check_nullspace(self) -> None:
+        given = () if self.nullspace is None else self.nullspace
+        functions = tuple(given) if isinstance(given, list | tuple) else (given,)
+        object.__setattr__(self, "nullspace", functions)
+        for function in functions:
+            if (
+                not isinstance(function, fem.Function)
+                or function.function_space != self.u.function_space
+            ):
+                raise InputError(
+                    "`nullspace` takes a list of `dolfinx.fem.Function`s in the whole space of u. "
+                    "For a constant pressure, make `f = Function(W)` and interpolate 1 into "
+                    "`f.sub(1)`."
+                )
 
     def _check_form(self) -> None:
         if not isinstance(self.F, ufl.Form):

@@ -5,7 +5,6 @@ system, which is sparse, then serves as the preconditioner.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import ufl
@@ -14,10 +13,11 @@ from dolfinx import fem, la
 from fracfem.forms.rewriting import Slot
 from fracfem.history.readings import Terms
 from fracfem.solvers.derivatives import DerivativeField
+from fracfem.solvers.fields import Extremes, Slope
 from fracfem.solvers.linear import LinearSolver
 from fracfem.solvers.matrices import LocalMatrix, LocalVector
 from fracfem.solvers.numbering import Numbering
-from fracfem.solvers.steady import solver_for
+from fracfem.solvers.steady import REDUCTION, solver_for
 
 
 class ProjectedField(DerivativeField):
@@ -56,8 +56,10 @@ class ProjectedField(DerivativeField):
         self._mass = LocalMatrix(ufl.inner(w, v) * dx, final=True)
         self.close()
 
-    def set(self, slope: Any, offset: np.ndarray | None, gauge: float | None = None) -> None:
-        super().set(slope, offset, gauge)
+    def set(
+        self, slope: Slope, offset: np.ndarray | None, extremes: Extremes | None = None
+    ) -> None:
+        super().set(slope, offset, extremes)
         self._loaded = False
 
     def load(self, terms: Terms) -> None:
@@ -69,24 +71,24 @@ class ProjectedField(DerivativeField):
             self._mass.assemble()
             methods = None if V.mesh.comm.size == 1 or V.mesh.topology.dim == 1 else ["jacobi"]
             self._solver = solver_for(self._mass, V, self._numbering, methods)
-            self._correction, self._assembled = np.zeros(len(self.array)), (0.0, 0.0)
+            self._correction, self._assembled = np.zeros(len(self.array)), ((0.0, 0.0), 0.0)
         for function, values in zip(self._channels, channels, strict=True):
             function.x.array[:] = values
         self._leads.value, self._log_reference.value = terms.lead, math.log(terms.reference)
         self._load.assemble()
-        if self._assembled != (self.gauge, terms.reference):
+        if self._assembled != (self.extremes, terms.reference):
             self._weighted.assemble()
-            self._assembled = (self.gauge, terms.reference)
+            self._assembled = (self.extremes, terms.reference)
         self._loaded = True
 
     def update(self, increment: np.ndarray) -> None:
         super().update(increment)
         if self._loaded and self._solver is not None:
             defect = self._weighted @ increment + self._load.array - self._mass @ self.array
-            self._solver.solve(defect, self._correction, self._tolerance)
+            self._solver.solve(self._numbering.gather(defect), self._correction, REDUCTION)
             self.array += self._correction
 
-    def nodal_slope(self, state_slope: float) -> Any:
+    def nodal_slope(self, state_slope: float) -> Slope:
         """The lead's mean about each node, which also suits an order that jumps."""
         if not self._loaded:
             return self.slope

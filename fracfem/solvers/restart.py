@@ -62,10 +62,12 @@ class Checkpoints:
         self._watch = Watch(numbering.comm, [c for c in given if c is not equation.clock.t])
         self._steered = False
 
-    def save(self, path: str | os.PathLike, stepper: Stepper, notes: dict[str, Any]) -> None:
+    def header(self, stepper: Stepper, notes: dict[str, Any]) -> dict[str, Any]:
+        """All that is saved beside the vectors. It borrows u for a moment."""
+        self._equation.problem.u.x.scatter_forward()
         # The values of coefficients that the user steers cannot tell problems apart.
         self._steered |= bool(self._watch.changed())
-        header = {
+        return {
             "notes": notes,
             "identity": self._identity,
             "equation": None if self._steered else self._sample(stepper),
@@ -74,6 +76,8 @@ class Checkpoints:
             "histories": [[history.base, history.count] for history in self._memory.histories],
             "controller": self._controller.state(stepper.index) if self._controller else None,
         }
+
+    def save(self, path: str | os.PathLike, stepper: Stepper, header: dict[str, Any]) -> None:
         write_checkpoint(path, self._equation.space, self._vectors(stepper), header)
 
     def load(self, path: str | os.PathLike, stepper: Stepper) -> dict[str, Any]:

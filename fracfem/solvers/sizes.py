@@ -1,44 +1,54 @@
-"""The size of a correction, relative to u, and to each field of a mixed u."""
-
-import math
+"""How large each subfield of the unknown is, which gives a tolerance its meaning."""
 
 import numpy as np
-from dolfinx import fem
+
+from fracfem.solvers.subfields import Subfields
 
 
 class Sizes:
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._comm = V.mesh.comm
-        self._fields: list[np.ndarray | slice] = [slice(None)]
-        if V.ufl_element().is_mixed:  # a pressure of 1e8 must not hide a concentration of 1e-3
-            self._fields = [np.unique(V.sub(i).dofmap.list) for i in range(V.num_sub_spaces)]
-        self._floors = [1e-290] * len(self._fields)
-        # The largest |u|, and the last correction: relative to that, and as it is.
-        self.magnitude = self.overall = self.change = 0.0
+    """Follows the values of each subfield through a run. Its methods are collective."""
 
-    def measure(self, correction: np.ndarray, state: np.ndarray) -> float:
-        """The largest ratio over the fields, or infinity if anything is not finite. Collective."""
-        table = np.array(
-            [[_largest(a[field]) for field in self._fields] for a in (correction, state)]
-        )
-        if self._comm.size > 1:  # gathered, since MPI's maximum may lose a NaN
-            every = np.empty((self._comm.size, *table.shape))
-            self._comm.Allgather(table, every)
-            table = every.max(axis=0)
-        self._changes, magnitudes = table.tolist()
-        if not sum(magnitudes) < 1e300:
-            return math.inf
-        self.magnitude = max(magnitudes)
-        self.change = max(self._changes)
-        self.overall = self.change / max(self.magnitude, self.change, 1e-290)
-        triples = zip(self._changes, magnitudes, self._floors, strict=True)
-        return max(change / max(change, magnitude, floor) for change, magnitude, floor in triples)
+    def __init__(self, subfields: Subfields) -> None:
+        self._subfields = subfields
+        # The highest value, and minus the lowest: of the steps so far, and of the last iterate.
+        self._past = np.full((2, subfields.count), -np.inf)
+        self._present = np.zeros((2, subfields.count))
+        self._started = False
 
-    def note_rounding(self, tolerance: float) -> None:
-        """The last correction was all rounding, and no field can be held to less than that."""
-        if len(self._fields) > 1:
-            self._floors = [min(10 * c / tolerance, self.magnitude) + 1e-290 for c in self._changes]
+    def start(self, state: np.ndarray) -> None:
+        """Take in the state that the first step starts from."""
+        if not self._started:
+            self.measure(state)
+            self.keep()
+            self._started = True
 
+    def measure(self, state: np.ndarray) -> None:
+        self._present = self._subfields.highest(state, -state)
 
-def _largest(values: np.ndarray) -> float:
-    return float(np.abs(values).max(initial=0.0))
+    def keep(self) -> None:
+        """The state that was measured last has been accepted."""
+        self._past = np.maximum(self._past, self._present)
+
+    @property
+    def magnitudes(self) -> np.ndarray:
+        """The largest absolute value of each subfield in the state that was measured last."""
+        return self._present.max(axis=0)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The magnitudes, or the spreads over the run if less, as for 300 K ± 0.01 K."""
+        return np.minimum(self.magnitudes, self.spreads)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        return np.maximum(self._past, self._present).sum(axis=0)
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The largest absolute values over the run."""
+        return np.maximum(self._past, self._present).max(axis=0)
+
+    @property
+    def has_been_zero(self) -> np.ndarray:
+        """Whether each subfield was 0 throughout the steps so far."""
+        return self._past.max(axis=0) <= 0

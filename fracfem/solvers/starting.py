@@ -9,11 +9,10 @@ converge however stiff the problem is, and Anderson acceleration makes them quic
 import numpy as np
 
 from fracfem.history.readings import Reading
-from fracfem.parallel import max_norm
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.anderson import Anderson
 from fracfem.solvers.equation import Equation
-from fracfem.solvers.newton import NewtonFailure
+from fracfem.solvers.failures import StepFailure
 
 
 def coupled_start(
@@ -31,6 +30,8 @@ def coupled_start(
     old[first:] = old[first - 1] if first else 0.0
     tables = [_sweep_weights(rule, field.reading) for field in equation.derivatives]
     mixer, last = Anderson(numbering.comm, numbering.owned, 30), np.inf
+    subfields = equation.newton.algebra.subfields
+    weights: np.ndarray | float = 1.0
     for sweep in range(300):
         for index in range(first, count):
             before, older = (new[index - age] if index >= age else 0.0 for age in (1, 2))
@@ -39,20 +40,24 @@ def coupled_start(
                 table = pair[sweep > 0]
                 field.load(field.reading.terms(table[:, index], rows, rule.timeline, index + 1))
             equation.pose(rule, index + 1)
-            increment = old[index] - before
+            increment, guess = np.empty_like(initial), old[index] - before
             boundary = equation.constraints.values(rule.timeline.times[index + 1])
-            equation.solve(increment, boundary, tolerance * 1e-3)
+            equation.solve(increment, boundary, tolerance * 1e-3, lambda guess=guess: (guess, None))
             new[index] = before + increment
         change = new - old
-        size = max_norm(numbering.comm, change)
-        size /= max(equation.newton.sizes.magnitude, 1e-290)
+        changes, sizes = subfields.largest(
+            *(np.abs(a).max(axis=0) for a in (change, initial + new))
+        )
+        sizes = np.maximum(sizes, 1e-290)
+        size = float(np.max(changes / sizes))
+        weights = weights if sweep > 1 else subfields.by_dof(1 / sizes)
         if first or (sweep and size <= tolerance / 10) or (sweep > 30 and last <= size < 1e-8):
             return new.copy()
         old[:], last = new, size
         if sweep:
-            mixer.note(old, change)
+            mixer.note(old, change * weights)
             mixer.improve(old)
-    raise NewtonFailure(
+    raise StepFailure(
         f"the {count} coupled first steps did not converge (give fewer exponents in "
         "`corrections`, or `start_substeps`)"
     )

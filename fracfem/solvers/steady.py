@@ -8,11 +8,13 @@ from dolfinx import fem
 
 from fracfem.errors import InputError
 from fracfem.solvers.constraints import Condition, Constraints
-from fracfem.solvers.linear import LinearFailure, LinearSolver, methods_for
+from fracfem.solvers.failures import LinearFailure
+from fracfem.solvers.linear import LinearSolver
 from fracfem.solvers.matrices import LocalMatrix, LocalVector, Pattern
+from fracfem.solvers.methods import methods_for
 from fracfem.solvers.numbering import Numbering
 
-ACCURACY = 1e-12
+REDUCTION = 1e-13
 
 
 def solver_for(
@@ -21,14 +23,13 @@ def solver_for(
     numbering: Numbering,
     methods: list[str] | None = None,
 ) -> LinearSolver:
-    solver, pattern = (
-        LinearSolver(V, numbering, methods=methods),
-        Pattern([matrix.csr], numbering.length),
+    pattern = Pattern([matrix.csr], numbering.length)
+    solver, entries = (
+        LinearSolver(V, numbering, pattern, methods=methods),
+        np.zeros(len(pattern.rows)),
     )
-    solver.set_pattern(pattern)
-    solver.entries[:] = 0.0
-    solver.entries[pattern.places[0]] = matrix.csr.data
-    solver.update()
+    entries[pattern.places[0]] = matrix.csr.data
+    solver.update(entries)
     return solver
 
 
@@ -53,7 +54,7 @@ def solve_linear(
         methods = ["jacobi", *methods]
     solver, correction = solver_for(matrix, V, constraints.numbering, methods), u.x.array.copy()
     try:
-        solver.solve(load - matrix @ u.x.array, correction, ACCURACY)
+        solver.solve(constraints.numbering.gather(load - matrix @ u.x.array), correction, REDUCTION)
     except LinearFailure as failure:
         raise InputError(
             f"The initial data cannot be projected: {failure}. Check that they and the boundary "

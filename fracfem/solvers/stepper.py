@@ -6,13 +6,14 @@ the user does to u between steps is remembered too.
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 
 import numpy as np
 
 from fracfem.history.readings import Anchor
 from fracfem.schemes.convolution import ConvolutionRule
 from fracfem.schemes.grids import Timeline, Uniform
-from fracfem.solvers.clock import Watch
+from fracfem.solvers.algebraic import AlgebraicFields
 from fracfem.solvers.corrections import Corrections
 from fracfem.solvers.equation import Equation
 from fracfem.solvers.guess import Extrapolation
@@ -27,6 +28,7 @@ class Stepper:
         memory: Memory,
         tolerance: float,
         rate: Callable[[], np.ndarray] | None = None,
+        algebraic: AlgebraicFields | None = None,
     ) -> None:
         """It starts from the present u."""
         self.equation, self.memory, self.rule = equation, memory, memory.rule
@@ -36,39 +38,38 @@ class Stepper:
         equation.previous[:] = equation.older[:] = self.initial
         anchors: dict[Anchor, np.ndarray] = {"value": self.initial}
         memory.allocate(len(self.initial), anchors if rate is None else anchors | {"rate": rate()})
-        try:
-            self._corrections = Corrections(equation, self.rule, self.initial)
-        finally:
-            equation.u[:] = self.initial
+        self._algebraic = algebraic
+        self._correct_from_initial()
         # The increment of the last step, which is `pending` until it has joined the history.
         self.increment, self.pending = np.zeros_like(self.initial), False
+        self._trend = np.zeros_like(self.initial) if algebraic else None
         orders = [
             1 - r.mean_order if r.anchor == "value" else r.mean_order
             for r in (f.reading for f in equation.derivatives)
         ]
-        self._extrapolation = Extrapolation(len(self.initial), min(1.0, *orders))
+        predicts = bool(equation.system.tangents) and not equation.system.plain
+        self._extrapolation = Extrapolation(len(self.initial), min(1.0, *orders), predicts=predicts)
         self._start: np.ndarray | None = None
         self._disturbed = False
-        self._watching = bool(Watch.among(equation.coefficients))
 
     def resume(self, index: int, *, pending: bool) -> None:
         """Go on from vectors that have been read from a checkpoint."""
-        self.index, self.pending, state = index, pending, self.equation.u.copy()
-        self._corrections = Corrections(self.equation, self.rule, self.initial)
-        self.equation.u[:] = state
+        self.index, self.pending = index, pending
+        self._correct_from_initial()
 
-    def prepare(self) -> bool:
-        """Close the last step, and take up what the user has changed since. True if anything."""
+    def prepare(self, changed: bool = False) -> bool:
+        """Close the last step at the present u. True if the user has changed it, or anything."""
         equation = self.equation
         with equation.timers.history:
+            if equation.numbering.comm.size > 1:  # the user may have set the owned values alone
+                equation.problem.u.x.scatter_forward()
+            if self.index < self.rule.coupled and self.index:
+                changed |= self._is_edited()
             if self.pending:
                 self._commit()
-        if not self._watching:
-            return False
-        with equation.timers.assembly:
-            changed = any([self.memory.take_changes(), equation.system.take_changes()])
+            elif self.index:
+                self._amend()
         if changed:
-            equation.newton.forget()
             self._start, self._disturbed = None, self.index > 0
         return changed
 
@@ -82,23 +83,22 @@ class Stepper:
             self.memory.load(step)
         equation.pose(rule, step, self._corrections.force(step))
         tolerance = min(tolerance, self.tolerance)
-        if not equation.newton.exact:
-            miss = equation.newton.first_correction / tolerance
-            self._extrapolation.guess(rule.timeline.times, step, miss, self.increment)
         self._boundary = equation.constraints.values(rule.timeline.times[step])
         shift = self._corrections.boundary_shift(step)
+        boundary = self._boundary if shift is None else self._boundary + shift
+        guess = partial(self._guess, tolerance)
         if equation.system.waves:  # an error in u is one in its rate, which lasts to the end
             tolerance *= rule.timeline.size(step) / rule.timeline.end
-        equation.solve(
-            self.increment, self._boundary if shift is None else self._boundary + shift, tolerance
-        )
+        equation.solve(self.increment, boundary, tolerance, guess)
+        if self._algebraic and rule.looks_elsewhere(step):
+            self._finish_algebraic_fields(self._algebraic, step)
 
     def accept(self) -> None:
         equation = self.equation
         np.add(equation.previous, self.increment, out=equation.u)
         equation.u[equation.constraints.fixed] = self._boundary
         self.index, self.pending = self.index + 1, True
-        equation.clock.set(self.rule.timeline.times[self.index])
+        self._show()
 
     def undo(self) -> None:
         """Put u and t back to the last step accepted."""
@@ -107,33 +107,81 @@ class Stepper:
             equation.u[:] = equation.previous
             if shift is not None:
                 equation.u[equation.constraints.fixed] -= shift
-        equation.clock.set(self.rule.timeline.times[self.index])
+        self._show()
 
-    def _commit(self) -> None:
-        equation, shift = self.equation, self._corrections.boundary_shift(self.index)
-        state, previous = equation.u, equation.previous
+    def _show(self) -> None:
+        """Bring what the user sees beside the array of u up to date."""
+        self.equation.clock.set(self.rule.timeline.times[self.index])
+        # PETSc keeps norms until it is told of a change. DOLFINx makes this vector at first use.
+        if vector := getattr(self.equation.problem.u.x, "_petsc_x", None):
+            vector.stateIncrease()
+
+    def _guess(self, tolerance: float) -> tuple[np.ndarray, np.ndarray | None]:
+        chord, times = self.equation.newton.chord, self.rule.timeline.times
+        miss = chord.first_correction / tolerance
+        return self._extrapolation.guess(times, self.index + 1, miss, predict=chord.corrections < 3)
+
+    def _correct_from_initial(self) -> None:
+        equation, state, consistent = self.equation, self.equation.u.copy(), self.initial
+        try:
+            if self._algebraic and (self.rule.correction(1) or self.rule.correction(2)):
+                consistent = consistent + self._algebraic.determine(consistent, 0.0, self.tolerance)
+            self._corrections = Corrections(equation, self.rule, self.initial, consistent)
+        finally:
+            equation.u[:] = state
+
+    def _finish_algebraic_fields(self, algebraic: AlgebraicFields, step: int) -> None:
+        equation, timeline = self.equation, self.rule.timeline
+        assert self._trend is not None
+        trend = self._trend * (timeline.size(step) / timeline.size(max(step - 1, 1)))
+        algebraic.extend(self.increment, self.rule.fraction(step), trend)
+        state = equation.previous + self.increment
+        state[equation.constraints.fixed] = self._boundary
+        self.increment += algebraic.determine(state, float(timeline.times[step]), self.tolerance)
+
+    def _remembered(self) -> np.ndarray:
+        """The present u, as the history holds it."""
+        state, shift = self.equation.u, self._corrections.boundary_shift(self.index)
         if shift is not None:
             state = state.copy()
-            state[equation.constraints.fixed] += shift
+            state[self.equation.constraints.fixed] += shift
+        return state
+
+    def _is_edited(self) -> bool:
+        equation = self.equation
+        expected = equation.previous + self.increment if self.pending else equation.previous
+        return equation.numbering.anywhere((equation.u != expected) & equation.numbering.free)
+
+    def _commit(self) -> None:
+        equation, state, previous = self.equation, self._remembered(), self.equation.previous
         if equation.rewritten.extrapolates:
             equation.older[:] = previous
-        if equation.system.waves:  # a tiny increment must keep its digits: add only the user's edit
+        if equation.system.keeps_digits:  # add only the user's edit, lest a tiny increment be lost
             self.increment += state - (previous + self.increment)
         else:
             np.subtract(state, previous, out=self.increment)
         previous[:] = state
         self.memory.push(self.increment)
-        if equation.newton.exact and self.rule.timeline.uniform:
+        if self._trend is not None:
+            self._trend[:] = self.increment
+        if equation.newton.was_exact:
             self._extrapolation.clear()
         else:
-            self._extrapolation.push(self.increment)
+            self._extrapolation.push(self.increment, equation.system.nonlinear_residual())
         self.pending = False
+
+    def _amend(self) -> None:
+        """Take up an edit that came after the last step had joined the history."""
+        state, previous = self._remembered(), self.equation.previous
+        self.memory.amend(state - previous)
+        previous[:] = state
 
     def _take_start(self, step: int) -> None:
         equation, rule = self.equation, self.rule
         assert isinstance(rule, ConvolutionRule)
         if self._start is None:
             kept = equation.previous.copy(), equation.older.copy()
+            equation.borrowed = True
             try:
                 if rule.scheme.start_substeps and not self._disturbed:
                     self._start = self._substepped_start(rule, rule.scheme.start_substeps)
@@ -143,6 +191,7 @@ class Stepper:
                     self._start = coupled_start(equation, rule, self.initial, taken, self.tolerance)
             finally:
                 equation.previous[:], equation.older[:] = kept
+                equation.borrowed = False
         self.increment[:] = self._start[step - 1] - (self._start[step - 2] if step > 1 else 0.0)
         self._boundary = equation.constraints.values(rule.timeline.times[step])
 

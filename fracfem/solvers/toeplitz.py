@@ -1,19 +1,23 @@
 """A dense Toeplitz term on a uniform interval: its products and solves, by the FFT."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.sparse import csr_array
+from scipy.linalg import toeplitz
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from fracfem.errors import InputError
+from fracfem.solvers.failures import LinearFailure
 from fracfem.solvers.fields import AffineField
-from fracfem.solvers.linear import LinearFailure
 from fracfem.solvers.matrices import Pattern
+from fracfem.solvers.options import PetscOptions
 
 type Map = Callable[[np.ndarray], np.ndarray]
+
+# Written out in full, the term costs the cube of its size to factorise.
+MOST_WRITTEN_OUT = 4096
 
 
 class ToeplitzTerm:
@@ -27,10 +31,25 @@ class ToeplitzTerm:
         result[self.dofs] = self.product(vector[self.dofs])
         return result
 
-    def solver(self, state: AffineField, options: Mapping[str, Any] | None) -> "ToeplitzSolver":
+    def matrix(self, length: int) -> csr_array:
+        """Written out, for the plain solver."""
+        count = len(self.dofs)
+        if count > MOST_WRITTEN_OUT:
+            raise InputError(
+                "The `plain` solver writes the space-fractional matrix out in full, and takes at "
+                f"most {MOST_WRITTEN_OUT} cells. Check the case on a coarser mesh."
+            )
+        first_row = np.pad(self.diagonals[1::-1], (0, count))[:count]
+        full = coo_array(toeplitz(self.diagonals[1:], first_row))
+        dofs = self.dofs.astype(np.int32)
+        return csr_array((full.data, (dofs[full.row], dofs[full.col])), (length, length))
+
+    def solver(
+        self, state: AffineField, pattern: Pattern, options: PetscOptions | None
+    ) -> "ToeplitzSolver":
         if options:
             raise InputError("The space-fractional equation uses no PETSc solver, and no options.")
-        return ToeplitzSolver(self, state)
+        return ToeplitzSolver(self, state, pattern)
 
 
 class ToeplitzSolver:
@@ -42,16 +61,13 @@ class ToeplitzSolver:
 
     update_cost = 20.0
 
-    def __init__(self, term: ToeplitzTerm, state: AffineField) -> None:
-        self._term, self._state = term, state
-        self.direct, self.error = False, 0.0
+    def __init__(self, term: ToeplitzTerm, state: AffineField, pattern: Pattern) -> None:
+        self._term, self._state, self._pattern = term, state, pattern
+        self.direct, self.iterations, self.setups = False, 0, 0
 
-    def set_pattern(self, pattern: Pattern) -> None:
-        self._pattern, self.entries = pattern, np.zeros(len(pattern.rows))
-
-    def update(self) -> None:
-        term, slope, pattern = self._term, self._state.slope, self._pattern
-        sparse = csr_array((self.entries, (pattern.rows, pattern.columns)))[term.dofs][:, term.dofs]
+    def update(self, entries: np.ndarray) -> None:
+        term, slope, self.setups = self._term, self._state.slope, self.setups + 1
+        sparse = self._pattern.matrix(entries)[term.dofs][:, term.dofs]
         diagonals = slope * term.diagonals
         for index in range(min(3, len(diagonals))):
             values = sparse.diagonal(1 - index)
@@ -62,13 +78,20 @@ class ToeplitzSolver:
         probe = np.sin(np.linspace(0.1, 3, len(term.dofs)))
         self.direct = bool(np.abs(self._inverse(self._product(probe)) - probe).max() < 1e-10)
 
-    def solve(self, rhs: np.ndarray, into: np.ndarray, accuracy: float) -> None:
+    def solve(self, rhs: np.ndarray, into: np.ndarray, reduction: float) -> None:
         solution = self._inverse(rhs[self._term.dofs] / self._scale)
-        self.error = 0.0 if self.direct else min(max(accuracy, 1e-7), 0.1)
+        self.iterations += 1
         if not self.direct:
-            solution = _solve(lambda x: self._inverse(self._product(x)), solution, self.error / 10)
+            accuracy = min(max(reduction, 1e-7), 0.1) / 10
+            solution = _solve(lambda x: self._inverse(self._product(x)), solution, accuracy)
         into[:] = 0.0
         into[self._term.dofs] = solution
+
+    def give_way(self) -> bool:
+        return False
+
+    def reset(self) -> None:
+        pass
 
     def close(self) -> None:
         pass

@@ -1,0 +1,72 @@
+"""What kind of nonlinearity a form has, which decides how a hard step is best solved."""
+
+from dataclasses import dataclass
+
+import ufl
+from ufl import classes as kinds
+from ufl.core.expr import Expr
+
+from fracfem.forms.rewriting import Rewritten
+from fracfem.forms.traversal import inputs, nodes
+
+CORNERS = (kinds.Abs, kinds.MinValue, kinds.MaxValue, kinds.Condition)
+# These may change their slope so quickly that they act as corners do.
+BENDS = (kinds.Sqrt, kinds.Tanh, kinds.Atan, kinds.Erf)
+
+
+@dataclass(frozen=True)
+class Nonlinearity:
+    """A kink is a corner, a sharp bend or a quotient, in an expression of the unknown."""
+
+    has_corners: bool
+    has_kinks: bool
+    has_quotients: bool
+    # Whether any kink is in a gradient of the unknown, and whether all act node by node.
+    in_flux: bool
+    at_nodes: bool
+
+
+def nonlinearity_of(rewritten: Rewritten) -> Nonlinearity:
+    unknowns, kinks, at_nodes = set(rewritten.unknowns), [], True
+
+    def holds_unknown(expression: Expr) -> bool:
+        return not unknowns.isdisjoint(inputs(expression))
+
+    for integral in rewritten.integrals:
+        roots = [integral.integrand()]
+        roots += [rewritten.interpolants[f] for f in inputs(*roots) if f in rewritten.interpolants]
+        found = [k for node in nodes(*roots) if (k := _kink(node)) and holds_unknown(k[1])]
+        at_nodes &= not found or integral.metadata().get("quadrature_rule") == "vertex"
+        kinks += found
+    inside = nodes(*(argument for _, argument in kinks))
+    in_flux = any(isinstance(node, kinds.Grad) and holds_unknown(node) for node in inside)
+    return Nonlinearity(
+        has_corners=any(isinstance(node, CORNERS) for node, _ in kinks),
+        has_kinks=bool(kinks),
+        has_quotients=any(denominator_of(node) is not None for node, _ in kinks),
+        in_flux=in_flux,
+        at_nodes=at_nodes and not in_flux,
+    )
+
+
+def denominator_of(node: Expr) -> Expr | None:
+    """What a quotient or a negative power divides by."""
+    if isinstance(node, kinds.Division):
+        return node.ufl_operands[1]
+    if isinstance(node, kinds.Power):
+        base, power = node.ufl_operands
+        return (
+            base if isinstance(power, kinds.RealValue | ufl.Constant) and float(power) < 0 else None
+        )
+    return None
+
+
+def _kink(node: Expr) -> tuple[Expr, Expr] | None:
+    """The node and the expression in which it has a kink, if it may have one."""
+    if (below := denominator_of(node)) is not None:
+        return node, below
+    if isinstance(node, kinds.Power):
+        power = node.ufl_operands[1]
+        whole = isinstance(power, kinds.RealValue) and float(power).is_integer()
+        return None if whole else (node, node)
+    return (node, node) if isinstance(node, CORNERS + BENDS) else None

@@ -1,0 +1,53 @@
+"""The step of a linear problem whose matrix has not changed: one solve, and nothing to check.
+
+Each factorisation is checked once, on a random right-hand side, before it is used so.
+"""
+
+import numpy as np
+
+from fracfem.solvers.algebra import Algebra
+from fracfem.solvers.failures import StepFailure
+from fracfem.solvers.renewal import Renewal
+
+# A solve must be so much better than the tolerance, though never better than the second figure.
+MARGIN, BEST = 0.1, 1e-12
+
+
+class Exact:
+    """Its methods are collective."""
+
+    def __init__(self, algebra: Algebra, renewal: Renewal) -> None:
+        self._algebra, self._renewal, self._system = algebra, renewal, algebra.system
+        # A solve of a system can be good as a whole, and poor in a subfield that is small.
+        self._possible = algebra.subfields.count == 1 and not algebra.nullspace
+        self._from_rest = self._system.can_start_from_rest and not algebra.numbering.periodic
+        # The set-up that was checked last, and the relative error of its solves.
+        self._checked, self._error = -1, np.inf
+
+    def applies(self, tolerance: float) -> bool:
+        algebra, renewal = self._algebra, self._renewal
+        if not (self._possible and renewal.is_settled and renewal.is_unchanged):
+            return False
+        if not algebra.solver.direct or self._system.approximate:
+            return False
+        if self._checked != algebra.solver.setups:
+            self._error = float(algebra.solve_errors().max())
+            self._checked = algebra.solver.setups
+        return self._error <= max(MARGIN * tolerance, BEST)
+
+    def solve(self, increment: np.ndarray, held: np.ndarray) -> None:
+        """`increment` is right at the dofs `held`, and 0 at the others."""
+        algebra, state = self._algebra, self._system.state
+        with algebra.timers.assembly:
+            from_rest = self._from_rest and not self._system.keeps_digits
+            if from_rest:  # at u = 0 the residual needs no product with the stiffness
+                given = increment[held]
+                np.multiply(state.offset, -1 / state.slope, out=increment)
+                increment[held] = given
+            residual = self._system.residual(increment, held if from_rest else None)
+        with algebra.timers.solves:
+            algebra.solver.solve(algebra.numbering.gather(residual), residual, 0.0)
+            increment -= residual
+        algebra.iterations += 1
+        if not abs(algebra.numbering.sum(increment.sum())) < 1e300:
+            raise StepFailure("the solution is not finite")

@@ -1,0 +1,51 @@
+"""The linear methods, the order in which they are tried, and how PETSc is told of each."""
+
+import math
+from functools import cache
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+FACTORISATIONS = ("lu", "cholesky")
+# The packages whose LU pivots, which PETSc's own does not, and whether each runs on several ranks.
+PIVOTING = {
+    "mumps": True,
+    "superlu_dist": True,
+    "umfpack": False,
+    "superlu": False,
+    "mkl_pardiso": False,
+}
+# Those of them whose Cholesky factorisation also takes an indefinite matrix.
+SYMMETRIC_PIVOTING = ("mumps",)
+
+
+@cache
+def pivoting_package(*, serial: bool) -> str | None:
+    """The best one that this PETSc has."""
+    for name, parallel in PIVOTING.items():
+        if (serial or parallel) and PETSc.Sys.hasExternalPackage(name):
+            return name
+    return None
+
+
+def direct_methods(V: fem.FunctionSpace) -> list[str]:
+    """The sturdiest factorisation that there is, for any number of ranks."""
+    serial = V.mesh.comm.size == 1
+    if pivoting_package(serial=serial):
+        return ["pivoting"]
+    return ["petsc" if serial else "redundant"]
+
+
+def methods_for(V: fem.FunctionSpace, unknowns: int) -> list[str]:
+    """The methods in the order in which they are tried."""
+    dim, serial = V.mesh.topology.dim, V.mesh.comm.size == 1
+    # A parallel solve by MUMPS makes about a hundred collective calls. On a small system it is far
+    # quicker for every rank to factorise the whole.
+    tiny = not V.value_shape and unknowns < 20_000
+    quick = ["petsc"] if serial else ["redundant"] if tiny else []
+    if V.value_shape:  # multigrid would need to know the system's null space or its blocks
+        small = dim < 3 or unknowns < 100_000
+    else:
+        small = unknowns < {1: math.inf, 2: 2e6 if serial else 20_000, 3: 2_000}[dim]
+    first = quick if small else ["jacobi", "gamg"]
+    return list(dict.fromkeys([*first, *direct_methods(V)]))
