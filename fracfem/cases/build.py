@@ -71,6 +71,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         "history": time.history,
         "history_tolerance": time.history_tolerance,
         "tolerance": case.solver.tolerance,
+        "plain": case.solver.plain,
         "petsc_options": case.solver.petsc or None,
     }
     # Solutions of the space-fractional equation behave like x^(β − 1) at the left end.

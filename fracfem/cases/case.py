@@ -88,6 +88,7 @@ class Time:
 @dataclass(frozen=True, kw_only=True)
 class Solver:
     tolerance: float
+    plain: bool
     petsc: dict[str, str | int | float | bool]
 
 

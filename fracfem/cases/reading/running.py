@@ -59,13 +59,12 @@ def read_solver(table: Table) -> Solver:
     ):
         raise table.error("petsc", 'takes a table of options, such as { ksp_type = "cg" }.')
     options = {name.lstrip("-").lower(): value for name, value in petsc.items()}
-    return Solver(tolerance=table.fraction("tolerance", 1e-8), petsc=options)
+    return Solver(
+        tolerance=table.fraction("tolerance", 1e-8), plain=table.flag("plain", False), petsc=options
+    )
 
 
 def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -> Output:
-    plots = table.get("plots", True)
-    if not isinstance(plots, bool):
-        plots = table.as_choice("plots", plots, ("true", "false")) == "true"
     times = None
     if "times" in table:
         table.refuse("frames", "`times` says when the fields are saved")
@@ -81,7 +80,7 @@ def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -
         probes=_probes(table, mesh),
         times=times or None,
         frames=None if times else table.whole("frames", 0, 20 if times is None else 0),
-        plots=plots,
+        plots=table.flag("plots", True),
         checkpoint_seconds=table.number("checkpoint_seconds", "at least 0", lambda s: s >= 0, 600),
     )
 

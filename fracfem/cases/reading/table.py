@@ -77,6 +77,12 @@ class Table:
             raise self.error(key, f"cannot be {describe(written)}. {suggest(word, choices)}")
         return word
 
+    def flag(self, key: str, default: bool) -> bool:
+        written = self.get(key, default)
+        if isinstance(written, bool):
+            return written
+        return self.as_choice(key, written, ("true", "false")) == "true"
+
     def expression(self, key: str, variables: Collection[str], default: Any = None) -> Expression:
         return self.as_expression(key, self.get(key, default), variables)
 

@@ -53,10 +53,15 @@ class Account:
         spent["other"] = perf_counter() - self._started - plotting - sum(spent.values())
         before = earlier.get("seconds", {})
         seconds = {part: max(time, 0.0) + before.get(part, 0.0) for part, time in spent.items()}
+        counted = earlier.get("iterations", {})  # release 0.1.0 kept no count
+        iterations = {
+            kind: int(count) + counted.get(kind, 0) for kind, count in self._run.iterations.items()
+        }
         return {
             "case": self._identity,
             "unit_free": is_unit_free(earlier),
             "seconds": self._setup.domain.mesh.comm.bcast(seconds),
+            "iterations": iterations,
             "history_vectors": max(self._run.history_vectors, earlier.get("history_vectors", 0)),
             "warnings": list(dict.fromkeys([*earlier.get("warnings", ()), *self._warnings])),
         }
@@ -83,6 +88,7 @@ class Account:
             "ranks": comm.size,
             "stepping_seconds": sum(notes["seconds"].values()),
             "seconds": notes["seconds"],
+            "iterations": notes["iterations"],
             "history_vectors": int(comm.allreduce(notes["history_vectors"], op=MPI.MAX)),
             **measured,
             "warnings": list(dict.fromkeys([*notes["warnings"], *self._warnings])),
