@@ -58,6 +58,7 @@ CASES = {
         {
             "initial": "0.5*U*(1 + sin(2*pi*Y)*X)",
             "source": f"(W - W^3)*{RATE}",
+            "advection": [f"3*{SPEED}", 0],
             "bounds": [0, "U"],
         },
         space={"method": "finite-difference"},
