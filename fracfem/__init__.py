@@ -5,17 +5,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fracfem.cases.run import run_case
-    from fracfem.cases.study import study
+    from fracfem.assembly.constraints import Dirichlet, Periodic
     from fracfem.errors import FracfemWarning, InputError, RunError
-    from fracfem.files.meshes import read_mesh
     from fracfem.forms.operators import Caputo, Extrapolated, Interpolated, Lagged, RiemannLiouville
+    from fracfem.geometry.meshes.loading import read_mesh
+    from fracfem.jobs.run import run_case
+    from fracfem.jobs.study import study
     from fracfem.schemes import BDF, GNGF2, L1, L2, Alikhanov, BNTheta, CrankNicolson, Trapezoidal
     from fracfem.schemes.grids import Adaptive, Graded, Uniform
     from fracfem.schemes.kernels import Orders
-    from fracfem.solvers.constraints import Dirichlet, Periodic
-    from fracfem.solvers.march import march, solve
-    from fracfem.solvers.problem import Problem
+    from fracfem.stepping.march import march, solve
+    from fracfem.stepping.problem import Problem
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here
 
@@ -33,17 +33,17 @@ with suppress(ImportError, RuntimeError):
 # Names load at first use, so that the command line answers, and catches signals, before DOLFINx
 # is imported.
 _HOMES = {
-    "cases.run": "run_case",
-    "cases.study": "study",
+    "jobs.run": "run_case",
+    "jobs.study": "study",
     "errors": "FracfemWarning InputError RunError",
-    "files.meshes": "read_mesh",
+    "geometry.meshes.loading": "read_mesh",
     "forms.operators": "Caputo Extrapolated Interpolated Lagged RiemannLiouville",
     "schemes": "BDF GNGF2 L1 L2 Alikhanov BNTheta CrankNicolson Trapezoidal",
     "schemes.grids": "Adaptive Graded Uniform",
     "schemes.kernels": "Orders",
-    "solvers.constraints": "Dirichlet Periodic",
-    "solvers.march": "march solve",
-    "solvers.problem": "Problem",
+    "assembly.constraints": "Dirichlet Periodic",
+    "stepping.march": "march solve",
+    "stepping.problem": "Problem",
 }
 
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from files.samples import SHAPES
+from geometry.samples import SHAPES
 
-from fracfem.cases.build import build
-from fracfem.cases.measures import NodalError, integral_weights, l2_norm
-from fracfem.cases.reader import read_case
+from fracfem.assembly.norms import NodalError, integral_weights, l2_norm
+from fracfem.cases.building.builder import build
+from fracfem.cases.reading.reader import read_case
 from fracfem.errors import FracfemWarning
-from fracfem.files.probes import Probes
+from fracfem.geometry.probes import Probes
 from fracfem.parallel import largest
-from fracfem.solvers.march import march
+from fracfem.stepping.march import march
 
 COMM = MPI.COMM_WORLD
 ZERO_SIDES = [{"on": "all", "type": "dirichlet"}]

@@ -16,6 +16,8 @@ LOOPBACK = next((name for _, name in socket.if_nameindex() if name.startswith("l
 
 # conftest.py sets these for the tests. They would harm a real job, so fracfem never does.
 MPI_SETTINGS = {
+    # MPICH: a waiting rank gives up its core, since the tests have more ranks than cores.
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     # Open MPI: more ranks than cores, each free to move, and as root in a container.
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",

@@ -1,1 +1,1 @@
-"""Case files: reading them, running them and studying their convergence."""
+"""The case file: reading its tables, and building the problem that they describe."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from fracfem.cases.expressions.tree import Expression
+from fracfem.expressions.tree import Expression
 
 type Tensor = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
 type ByRegion[T] = T | dict[str, T]

@@ -23,7 +23,7 @@ def slurm_plugin() -> str:
 
 def output_folder(words: Sequence[str], suffix: str) -> Path:
     """Find a run's folder. The suffix keeps the tasks of an array apart, unless --output does."""
-    from fracfem.cases.reader import read_case
+    from fracfem.cases.reading.reader import read_case
 
     arguments = parse(["run", *words])
     case = read_case(arguments.case, arguments.set)

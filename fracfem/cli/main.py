@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
 from typing import Any
 
-from fracfem.cases.running.interrupts import holding_signals
 from fracfem.cli.arguments import parse
 from fracfem.cli.failures import report, require_dolfinx, world
 from fracfem.cli.new import write_example
 from fracfem.errors import FracfemWarning
+from fracfem.jobs.interrupts import holding_signals
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -56,7 +56,7 @@ def _execute(arguments: argparse.Namespace, comm: Any) -> None:
 
     check_stack()
     if arguments.command == "run":
-        from fracfem.cases.run import run_case
+        from fracfem.jobs.run import run_case
 
         run_case(
             arguments.case,
@@ -68,7 +68,7 @@ def _execute(arguments: argparse.Namespace, comm: Any) -> None:
             overwrite=arguments.overwrite,
         )
     else:
-        from fracfem.cases.study import study
+        from fracfem.jobs.study import study
 
         study(
             arguments.case,

@@ -1,76 +1,59 @@
-"""What can be told of an expression's values from its shape alone."""
+"""Bounds on an expression from bounds on its inputs, to show cheaply that it keeps its sign."""
 
+import math
 from collections.abc import Callable
 
 import ufl
 from ufl import classes as kinds
 from ufl.core.expr import Expr
 
-from fracfem.forms.coefficients import TimedConstant
-from fracfem.forms.powers import SMALL_POWERS
-from fracfem.forms.traversal import fold, nodes
+from fracfem.forms.traversal import fold
 
-# Operations with no pole, no limited domain and no more than polynomial growth.
-EVERYWHERE_FINITE = (
-    kinds.Sum,
-    kinds.Product,
-    kinds.Abs,
-    kinds.Sin,
-    kinds.Cos,
-    kinds.Tanh,
-    kinds.Atan,
-    kinds.Erf,
-    kinds.MinValue,
-    kinds.MaxValue,
-    kinds.Conditional,
-    kinds.Condition,
-    kinds.Indexed,
-    kinds.MultiIndex,
-    kinds.ConstantValue,
-    kinds.SpatialCoordinate,
-    ufl.Constant,
-)
+type Range = tuple[float, float]
+
+ANYTHING, NOT_NEGATIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 
-def is_always_finite(expression: Expr, t: Expr | None, trusted: Callable[[Expr], bool]) -> bool:
-    """Whether it is sure to be finite even where the user's form does not evaluate it.
+def keeps_its_sign(expression: Expr, range_of: Callable[[Expr], Range | None]) -> bool:
+    """True only if that is certain. `range_of` gives the range of a node where it knows one."""
 
-    The time `t` is never negative. `trusted` tells which functions are finite at every node.
-    """
+    def visit(node: Expr, operands: list[Range]) -> Range:
+        low, high = range_of(node) or _range(node, operands)
+        return (low, high) if low <= high else ANYTHING
 
-    def visit(node: Expr, operands: list[bool]) -> bool:
-        children = node.ufl_operands
-        if isinstance(node, TimedConstant):  # it stands for a formula, which may be any
-            return False
-        if isinstance(node, ufl.Coefficient):
-            return trusted(node)
-        if isinstance(node, kinds.Division):
-            return operands[0] and isinstance(children[1], kinds.RealValue)
-        if isinstance(node, kinds.Power) and _is_small(children[1]):
-            power = float(children[1])
-            return operands[0] and power >= 0 and (power.is_integer() or children[0] is t)
-        if isinstance(node, kinds.Exp):
-            return _is_negative_multiple(children[0], t)
-        return isinstance(node, EVERYWHERE_FINITE) and all(operands)
-
-    return fold(expression, visit)
+    low, high = fold(expression, visit)
+    return low >= 0 or high <= 0
 
 
-def is_exponential(expression: Expr) -> bool:
-    """Whether ordinary inputs may take it near the ends of the range of floats."""
-    return any(
-        isinstance(node, kinds.Exp | kinds.Cosh | kinds.Sinh)
-        or (isinstance(node, kinds.Power) and not _is_small(node.ufl_operands[1]))
-        for node in nodes(expression)
-    )
+def _range(node: Expr, operands: list[Range]) -> Range:
+    if isinstance(node, kinds.RealValue | kinds.Zero | ufl.Constant):
+        if node.ufl_shape or node.ufl_free_indices:
+            return ANYTHING
+        return float(node), float(node)
+    if isinstance(node, kinds.Sqrt | kinds.Exp | kinds.Abs | kinds.Cosh):
+        return NOT_NEGATIVE
+    if isinstance(node, kinds.Restricted):
+        return operands[0]
+    if len(operands) != 2:
+        return ANYTHING
+    (a, b), (c, d) = operands
+    if isinstance(node, kinds.Sum):
+        return a + c, b + d
+    if isinstance(node, kinds.MaxValue):
+        return max(a, c), max(b, d)
+    if isinstance(node, kinds.MinValue):
+        return min(a, c), min(b, d)
+    if isinstance(node, kinds.Power):
+        odd = c != d or c % 2 == 1
+        return ANYTHING if odd and a < 0 else NOT_NEGATIVE
+    if isinstance(node, kinds.Division) and (c > 0 or d < 0):
+        return _product((a, b), (1 / d, 1 / c))
+    if isinstance(node, kinds.Product):
+        first, second = node.ufl_operands
+        return NOT_NEGATIVE if first is second else _product((a, b), (c, d))
+    return ANYTHING
 
 
-def _is_small(power: Expr) -> bool:
-    return isinstance(power, kinds.RealValue) and abs(float(power)) <= SMALL_POWERS[-1]
-
-
-def _is_negative_multiple(expression: Expr, t: Expr | None) -> bool:
-    if not isinstance(expression, kinds.Product):
-        return False
-    number, other = expression.ufl_operands  # UFL puts a number first
-    return other is t and isinstance(number, kinds.RealValue) and float(number) < 0
+def _product(first: Range, second: Range) -> Range:
+    corners = [x * y if x and y else 0.0 for x in first for y in second]
+    return min(corners), max(corners)

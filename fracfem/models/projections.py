@@ -11,7 +11,7 @@ from dolfinx import fem
 from fracfem.forms.coefficients import FixedConstant
 from fracfem.models.methods import Galerkin
 from fracfem.models.terms import Term
-from fracfem.solvers.steady import solve_linear
+from fracfem.solvers.linear.steady import solve_linear
 
 # Each sweep of the Ritz projection shrinks its error by about this factor.
 SHIFT = 1e-4

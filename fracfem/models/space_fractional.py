@@ -12,11 +12,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fracfem.assembly.constraints import Condition
 from fracfem.errors import InputError
 from fracfem.schemes.kernels import GAUSS
-from fracfem.solvers.constraints import Condition
-from fracfem.solvers.problem import Problem
-from fracfem.solvers.toeplitz import ToeplitzTerm
+from fracfem.solvers.linear.toeplitz import ToeplitzTerm
+from fracfem.stepping.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Constraints, the solve of one step, and the march through time."""
+"""The equations of one step, solved by Newton's method."""

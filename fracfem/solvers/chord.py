@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem.solvers.algebra import Algebra
 from fracfem.solvers.anderson import Anderson
-from fracfem.solvers.branch import Branch
-from fracfem.solvers.judge import Judge, Verdict
+from fracfem.solvers.evidence.branch import Branch
+from fracfem.solvers.evidence.judge import Judge, Verdict
+from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.renewal import Renewal
 
 # An iteration that leaves more than this share of the residual calls for a new Jacobian.

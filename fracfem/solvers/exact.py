@@ -5,8 +5,8 @@ Each factorisation is checked once, on a random right-hand side, before it is us
 
 import numpy as np
 
-from fracfem.solvers.algebra import Algebra
 from fracfem.solvers.failures import StepFailure
+from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.renewal import Renewal
 
 # A solve must be so much better than the tolerance, though never better than the second figure.

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from fracfem.forms.rewriting import Rewritten
-from fracfem.solvers.algebra import Algebra
-from fracfem.solvers.branch import Branch
 from fracfem.solvers.chord import FAR, Chord
-from fracfem.solvers.continuation import Continuation
-from fracfem.solvers.damped import Damped
+from fracfem.solvers.evidence.branch import Branch
+from fracfem.solvers.evidence.judge import Judge
+from fracfem.solvers.evidence.poles import Poles
 from fracfem.solvers.exact import Exact
 from fracfem.solvers.failures import LinearFailure, StepFailure
-from fracfem.solvers.judge import Judge
+from fracfem.solvers.hard.continuation import Continuation
+from fracfem.solvers.hard.damped import Damped
+from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.plain import Snes
-from fracfem.solvers.poles import Poles
 from fracfem.solvers.renewal import Renewal
 
 # Gives a guess at the increment, and perhaps one at the terms that would have to be assembled.

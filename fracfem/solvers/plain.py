@@ -5,14 +5,14 @@ import ufl
 from petsc4py import PETSc
 
 from fracfem.errors import InputError
-from fracfem.forms.data_terms import separate
 from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.splitting import Forms
-from fracfem.solvers.algebra import Algebra
+from fracfem.forms.splitting.data_terms import separate
+from fracfem.forms.splitting.split import Forms
+from fracfem.solvers.evidence.judge import Judge
 from fracfem.solvers.failures import StepFailure
-from fracfem.solvers.judge import Judge
-from fracfem.solvers.linear import LinearSolver
-from fracfem.solvers.options import cause_of
+from fracfem.solvers.linear.algebra import Algebra
+from fracfem.solvers.linear.options import cause_of
+from fracfem.solvers.linear.solver import LinearSolver
 
 # With any of these options, the user has taken over the choice of when SNES stops.
 STOPPING = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test", "snes_type")

@@ -1,6 +1,6 @@
 """When a kept Jacobian should be made anew. This bears on the cost of a step, not on its result."""
 
-from fracfem.solvers.algebra import Algebra
+from fracfem.solvers.linear.algebra import Algebra
 
 # Beyond this contraction, foreseen from the step's size and the known factors, it is renewed.
 MOST_DRIFT = 0.25

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from files.samples import SLAB
+from geometry.samples import SLAB
 from runs import ROD, assert_same_results, decay, read_summary, write_case
 
 import fracfem
-from fracfem.cases.reader import read_case
+from fracfem.cases.reading.reader import read_case
 
 
 @pytest.fixture

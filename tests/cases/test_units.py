@@ -10,9 +10,9 @@ from cases.scaled import CASES, HELD, REFUSED, ROD, SQUARE, case, in_units
 from runs import read_series
 
 import fracfem
-from fracfem.cases.build import build
-from fracfem.cases.reader import read_case
-from fracfem.solvers.march import march
+from fracfem.cases.building.builder import build
+from fracfem.cases.reading.reader import read_case
+from fracfem.stepping.march import march
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracfem.FracfemWarning")
 

@@ -9,8 +9,8 @@ import pytest
 from runs import ROD, assert_same_results, read_summary, write_case
 from support import is_open_mpi, launcher, python, started
 
-from fracfem.cases.run import run_case
-from fracfem.cases.running.progress import Progress
+from fracfem.jobs.progress import Progress
+from fracfem.jobs.run import run_case
 
 # Far too many steps to finish, with fields early on.
 LONG = ROD.replace("steps = 20", "steps = 400000\ngrading = 1") + "times = [0, 1e-5, 1e-4, 1e-3]"

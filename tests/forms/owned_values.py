@@ -8,7 +8,7 @@ from dolfinx import fem
 from problems import Body
 
 from fracfem import Caputo, Dirichlet, Problem, Uniform, solve
-from fracfem.solvers.constraints import Constraints
+from fracfem.assembly.constraints import Constraints
 
 body = Body(4, dim=2, comm=MPI.COMM_WORLD)
 given, owned = fem.Function(body.V), body.V.dofmap.index_map.size_local

@@ -10,14 +10,14 @@ from dolfinx import fem, mesh
 from problems import VERTEX, Body
 
 from fracfem import Caputo, Interpolated
-from fracfem.forms.data_terms import separate
+from fracfem.assembly.equations.reactions import Residual
+from fracfem.assembly.matrices import LocalVector
+from fracfem.assembly.nodal import NodalValues, components
 from fracfem.forms.pointwise import Pointwise
 from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.splitting import split
+from fracfem.forms.splitting.data_terms import separate
+from fracfem.forms.splitting.split import split
 from fracfem.forms.traversal import fold, form_inputs, rebuilt
-from fracfem.solvers.matrices import LocalVector
-from fracfem.solvers.nodal import NodalValues, components
-from fracfem.solvers.reactions import Residual
 
 FAR = 1e6
 body = Body(3, dim=2)

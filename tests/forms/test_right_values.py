@@ -25,8 +25,8 @@ from fracfem import (
     Uniform,
     solve,
 )
-from fracfem.solvers.constraints import Constraints
-from fracfem.solvers.coordinates import node_coordinates
+from fracfem.assembly.constraints import Constraints
+from fracfem.geometry.coordinates import node_coordinates
 
 dx, GRID = ufl.dx, Uniform(1.0, 4)
 BERNSTEIN = basix.ufl.element("P", "triangle", 3, basix.LagrangeVariant.bernstein)

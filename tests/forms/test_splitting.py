@@ -7,7 +7,7 @@ from problems import VERTEX, Body
 
 from fracfem import Caputo, Extrapolated, Interpolated, Lagged
 from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.splitting import split
+from fracfem.forms.splitting.split import split
 
 body = Body(2, dim=2)
 u, v, t, x, dx = body.u, body.v, body.t, body.x, ufl.dx

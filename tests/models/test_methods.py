@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from files.samples import SHAPES
+from geometry.samples import SHAPES
 from posing import ZERO_SIDES, Posed, grid, orders
 
 from fracfem.models.methods import Galerkin

@@ -6,16 +6,16 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, meshtags
 
-from fracfem.cases.building.checks import ROUND_OFF, cure_at
-from fracfem.cases.building.coefficients import Coefficients
+from fracfem.assembly.constraints import Dirichlet, Periodic
+from fracfem.cases.building.data_checks import ROUND_OFF, cure_at
+from fracfem.cases.building.integrands import Coefficients
 from fracfem.cases.building.points import chunks, describe, nodes_of
 from fracfem.cases.case import Boundary, Case
-from fracfem.cases.expressions.tree import SPACE, ZERO, Expression
 from fracfem.errors import InputError, warn
-from fracfem.files.domain import Domain
+from fracfem.expressions.tree import SPACE, ZERO, Expression
+from fracfem.geometry.domain import Domain
 from fracfem.models.terms import Flux, Term
 from fracfem.parallel import together
-from fracfem.solvers.constraints import Dirichlet, Periodic
 
 
 class Boundaries:

@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 
-from fracfem.cases.building.coefficients import Coefficients
+from fracfem.cases.building.integrands import Coefficients
 from fracfem.cases.building.load import load_vector
 from fracfem.cases.building.points import chunks, corners, describe, nodes_of, volumes
 from fracfem.cases.building.regions import Field, Piece, at_time
-from fracfem.cases.expressions.tree import ONE
 from fracfem.errors import InputError
-from fracfem.files.domain import bounding_box
+from fracfem.expressions.tree import ONE
+from fracfem.geometry.domain import bounding_box
 from fracfem.models.methods import Galerkin
 from fracfem.models.projections import project_fractional_ritz, project_l2, project_ritz
 from fracfem.parallel import together

@@ -15,7 +15,7 @@ from dolfinx.fem import FunctionSpace
 from fracfem.cases.building.points import chunks, corners, describe, positions, rule, volumes
 from fracfem.cases.building.regions import Field, values
 from fracfem.errors import InputError
-from fracfem.files import reference
+from fracfem.geometry import reference
 from fracfem.parallel import together
 
 # By dimension: the degree of the fitted polynomial, and of the rule, for linear elements.

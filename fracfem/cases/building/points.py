@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
-from fracfem.files import reference
-from fracfem.files.sampling import is_affine, shape_table
-from fracfem.solvers.coordinates import node_coordinates
+from fracfem.geometry import reference
+from fracfem.geometry.coordinates import node_coordinates
+from fracfem.geometry.sampling import is_affine, shape_table
 
 # Points evaluated at once: few enough to stay in the cache, and to need no memory to speak of.
 CHUNK = 100_000

@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fracfem.cases.expressions.tree import ZERO, Expression, Node, number
 from fracfem.errors import InputError
-from fracfem.files.domain import Domain
+from fracfem.expressions.tree import ZERO, Expression, Node, number
 from fracfem.forms.coefficients import FixedFunction
+from fracfem.geometry.domain import Domain
 
 
 @dataclass(frozen=True, eq=False)

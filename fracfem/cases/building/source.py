@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from ufl.core.expr import Expr
 
-from fracfem.cases.building.checks import Checker
-from fracfem.cases.building.coefficients import Coefficients, Treatment, confine
+from fracfem.cases.building.data_checks import Checker
+from fracfem.cases.building.integrands import Coefficients, Treatment, confine
 from fracfem.cases.building.load import load_vector
 from fracfem.cases.building.points import nodes_of
 from fracfem.cases.building.regions import Field, Piece
-from fracfem.cases.expressions.algebra import Products, separate
-from fracfem.cases.expressions.tree import ONE, ZERO, Node, apply, join, number, variable
+from fracfem.expressions.structure import Products, separate
+from fracfem.expressions.tree import ONE, ZERO, Node, apply, join, number, variable
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.forms.operators import Interpolated
 from fracfem.models.methods import Galerkin

@@ -11,14 +11,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fracfem.cases.building.checks import Checker
+from fracfem.assembly.compiling import compile_form
+from fracfem.cases.building.data_checks import Checker
 from fracfem.cases.building.points import corners, positions, spread, thinned
 from fracfem.cases.building.regions import Field
 from fracfem.cases.building.source import reaction_of
-from fracfem.cases.expressions.tree import SPACE, ZERO, Node
 from fracfem.errors import warn
+from fracfem.expressions.tree import SPACE, ZERO, Node
 from fracfem.models.methods import Galerkin
-from fracfem.solvers.compiling import compile_form
 
 SAMPLED_CELLS = 200
 SAMPLED_VALUES = 65

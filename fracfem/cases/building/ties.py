@@ -13,10 +13,10 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from fracfem.cases.case import Case
-from fracfem.cases.expressions.algebra import whole
-from fracfem.cases.expressions.functions import COMPARISONS
-from fracfem.cases.expressions.tree import AXES, Expression, Node, apply, number
-from fracfem.files.domain import bounding_box
+from fracfem.expressions.functions import COMPARISONS
+from fracfem.expressions.structure import whole
+from fracfem.expressions.tree import AXES, Expression, Node, apply, number
+from fracfem.geometry.domain import bounding_box
 
 # A few dozen roundings, as a share of the terms that are compared.
 ROUNDING = 1e-14

@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
-from fracfem.cases.expressions.parser import CONSTANTS, NAME, Unavailable, parse
-from fracfem.cases.expressions.tree import AXES, SPACE, Expression, Node, number, variable
 from fracfem.errors import InputError
+from fracfem.expressions.parser import CONSTANTS, NAME, Unavailable, parse
+from fracfem.expressions.tree import AXES, SPACE, Expression, Node, number, variable
 
 VARIABLES = (*AXES, "t", "u")
 MAX_CHAIN = 16

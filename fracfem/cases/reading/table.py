@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fracfem.cases import case
-from fracfem.cases.expressions.tree import Expression
 from fracfem.cases.reading.scope import Scope, describe
 from fracfem.errors import InputError, suggest
+from fracfem.expressions.tree import Expression
 
 KEYS = {
     kind.__name__.lower(): [field.name for field in fields(kind)]

@@ -7,8 +7,8 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from fracfem.cases.expressions.parser import DECIMAL_COMMA
 from fracfem.errors import InputError
+from fracfem.expressions.parser import DECIMAL_COMMA
 
 MAX_BYTES = 4_000_000
 MARKS = (

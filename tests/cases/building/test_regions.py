@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from files.samples import GROUPED
+from geometry.samples import GROUPED
 from posing import Posed, grid, orders
 
 from fracfem.errors import InputError

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from posing import toml
 
-from fracfem.cases.reader import read_case
+from fracfem.cases.reading.reader import read_case
 from fracfem.cases.reading.table import KEYS
 from fracfem.errors import InputError
 

@@ -5,7 +5,7 @@ import unicodedata
 
 import pytest
 
-from fracfem.cases.reader import read_case
+from fracfem.cases.reading.reader import read_case
 from fracfem.cases.reading.text import MAX_BYTES
 from fracfem.errors import InputError
 

@@ -1,0 +1,1 @@
+"""A form turned into vectors and matrices: compiling, dofs and constraints."""

@@ -1,0 +1,79 @@
+"""The function that stands for a derivative, filled from the history at each step."""
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from fracfem.assembly.equations.fields import AffineField
+from fracfem.assembly.equations.orders import Order
+from fracfem.forms.operators import RiemannLiouville
+from fracfem.forms.rewriting import Slot
+from fracfem.history.readings import Anchor, Reading, Terms, VaryingReading
+from fracfem.history.rows import CHUNK
+from fracfem.schemes.kernels import Kernel
+
+
+class DerivativeField(AffineField):
+    """lead · increment + past, node by node."""
+
+    def __init__(self, slot: Slot, span: float, tolerance: float) -> None:
+        """`span` and `tolerance` set how finely an order that varies is resolved."""
+        super().__init__(slot.function)
+        self.operator, self._span, self._tolerance = slot.operator, span, tolerance
+        self.order = Order(slot.operator, slot.function.function_space)
+        self._past = np.zeros(len(self.array))
+        self.read_order()
+
+    @property
+    def vectors(self) -> int:
+        """How many solution-sized arrays it keeps."""
+        return 1 if self.order.mixture else self.reading.channels + 4
+
+    def read_order(self) -> None:
+        order, tempering = self.order, self.operator.tempering
+        anchor: Anchor | None = "rate" if order.high > 1 else None
+        if isinstance(self.operator, RiemannLiouville):
+            anchor = "value"
+        if order.mixture is not None:
+            kernel = Kernel(tuple(order.mixture.orders), tempering)
+            self.reading = Reading(kernel, tuple(order.mixture.weights), anchor)
+            return
+        self.reading = VaryingReading.between(
+            order.low,
+            order.high,
+            tempering=tempering,
+            anchor=anchor,
+            span=self._span,
+            tolerance=self._tolerance,
+        )
+        places = 2 * (order.nodal - order.low) / (order.high - order.low) - 1
+        self._basis = np.ascontiguousarray(chebvander(places, self.reading.channels - 1).T)
+        self._reference = 0.0
+
+    def load(self, terms: Terms) -> None:
+        self.scale_by(terms)
+        known, rows = np.ascontiguousarray(terms.known), terms.rows
+        if not len(rows):
+            return
+        self.offset = self._past
+        if len(known) == 1:
+            np.dot(known[0], rows, out=self._past)
+            return
+        for start in range(0, len(self._past), CHUNK):
+            part = slice(start, start + CHUNK)
+            np.einsum("ij,ij->j", known @ rows[:, part], self._basis[:, part], out=self._past[part])
+        self._past *= self._scale
+
+    def scale_by(self, terms: Terms) -> None:
+        """Take the lead alone, with no past."""
+        lead, reference = terms.lead, terms.reference
+        if len(lead) == 1:
+            self.set(float(lead[0]), None)
+            return
+        if reference != self._reference:
+            self._reference, self._scale = reference, reference**-self.order.nodal
+        lowest = float(lead[::2].sum() - lead[1::2].sum()) * reference**-self.order.low
+        highest = float(lead.sum()) * reference**-self.order.high
+        self.set((lead @ self._basis) * self._scale, None, (lowest, highest))
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,108 @@
+"""The order of a derivative, evaluated and checked."""
+
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from fracfem.assembly.clock import Watch
+from fracfem.assembly.compiling import compile_expression
+from fracfem.assembly.nodal import Component, NodalValues, components, local_length
+from fracfem.errors import InputError
+from fracfem.forms.operators import Derivative
+from fracfem.forms.pointwise import Pointwise, is_pointwise
+from fracfem.forms.traversal import differentiates, fold, inputs, nodes
+from fracfem.parallel import together
+from fracfem.schemes.kernels import Orders
+
+# Orders that differ by less are one order, whose mean over a node's cells was rounded.
+SAME_ORDER = 1e-14
+
+
+class Order:
+    """It has a constant `mixture`, or else `nodal` values. They range from `low` to `high`."""
+
+    def __init__(self, operator: Derivative, V: fem.FunctionSpace) -> None:
+        self._operator, self._space = operator, V
+        self.expression: Any = operator.order
+        self.inputs = inputs(self.expression) if isinstance(self.expression, Expr) else []
+        self.watch = Watch(V.mesh.comm, self.inputs)
+        self.quadrature_degree = 2 * V.ufl_element().embedded_superdegree + 2
+        self.mixture: Orders | None = None
+        self.low = self.high = 0.0
+        self.evaluate()
+
+    def evaluate(self) -> None:
+        order, self.mixture = self.expression, None
+        if isinstance(order, Expr) and _is_uniform(order):
+            order = float(Pointwise(order)())
+            self._operator.check([order])
+        if isinstance(order, Expr):
+            self._evaluate_in_space()
+            if self.low < self.high:
+                self._refuse_gradients()
+                return
+            order = self.low
+        mixture = order if isinstance(order, Orders) else Orders([order], [1.0])
+        kept = [pair for pair in zip(mixture.orders, mixture.weights, strict=True) if pair[1]]
+        self.mixture = Orders(*zip(*kept, strict=True))
+        self.low, self.high = min(self.mixture.orders), max(self.mixture.orders)
+
+    def _evaluate_in_space(self) -> None:
+        self.nodal, samples = np.zeros(local_length(self._space)), []
+        for part, values in self._samplers:
+            with np.errstate(all="ignore"):
+                self.nodal[part.dofs] = values()
+            samples.append((self.nodal[part.dofs], part.points))
+        if self._operator.projected:
+            samples.append(self._inside_cells())
+        comm = self._space.mesh.comm
+        with together(comm):
+            for values, points in samples:
+                for place in (values.argmin(), values.argmax()) if len(values) else ():
+                    where = ", ".join(
+                        f"{x:.6g}" for x in points[place, : self._space.mesh.geometry.dim]
+                    )
+                    self._operator.check([values[place]], f" at the point ({where})")
+        found = np.concatenate([values for values, _ in samples])
+        ends = np.array(comm.allgather((found.min(initial=2.0), found.max(initial=0.0))))
+        self.low, self.high = float(ends[:, 0].min()), float(ends[:, 1].max())
+
+    def _refuse_gradients(self) -> None:
+        """The gradient is taken last, which is the same only if no cell has two orders."""
+        if not differentiates(self._operator.ufl_operands[0], self._space):
+            return
+        by_cell = [self.nodal[part.dofs][part.space.dofmap.list] for part, _ in self._samplers]
+        varies = any((np.ptp(orders, axis=1) > SAME_ORDER).any() for orders in by_cell)
+        if self._space.mesh.comm.allreduce(int(varies)):
+            name = type(self._operator).__name__
+            raise InputError(
+                f"{name} with an order that varies in space cannot hold a gradient of u, since the "
+                f"two do not commute. Write grad({name}(u, order)) if that is meant, give each "
+                "region a term with a constant order, or make the gradient an unknown."
+            )
+
+    @cached_property
+    def _samplers(self) -> list[tuple[Component, NodalValues]]:
+        parts = components(self._space, "An order that varies in space", nodal=True)
+        return [(part, NodalValues(self.expression, part)) for part in parts]
+
+    def _inside_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        mesh = self._space.mesh
+        points, _ = basix.make_quadrature(mesh.basix_cell(), self.quadrature_degree)
+        both = ufl.as_vector([self.expression, *ufl.SpatialCoordinate(mesh)])
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        values = compile_expression(both, points, mesh.comm).eval(mesh, cells)
+        values = values.reshape(-1, len(both))
+        return values[:, 0], values[:, 1:]
+
+
+def _is_uniform(order: Expr) -> bool:
+    placed = any(isinstance(node, ufl.SpatialCoordinate) for node in nodes(order))
+    return not placed and fold(
+        order, lambda node, flags: is_pointwise(node, flags, lambda _: False)
+    )

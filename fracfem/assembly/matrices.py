@@ -1,0 +1,171 @@
+"""Matrices and vectors of a rank's own cells, with nothing yet summed between ranks.
+
+They are kept so because a residual is a sum of many such products, and needs only one exchange.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from scipy.sparse import csc_array, csr_array
+from ufl.algorithms import expand_derivatives
+
+from fracfem.assembly.compiling import compile_apart
+from fracfem.assembly.nodal import local_length
+from fracfem.assembly.subfields import Subfields
+from fracfem.forms.traversal import nodes
+
+# An entry below this share of both its diagonal entries is rounding.
+NOISE = 4e-16
+
+
+class LocalVector:
+    def __init__(self, form: ufl.Form) -> None:
+        self._forms = compile_apart(form)
+        self.array = np.zeros(local_length(form.arguments()[0].ufl_function_space()))
+
+    def assemble(self) -> np.ndarray:
+        self.array[:] = 0.0
+        for form in self._forms:
+            fem.assemble_vector(self.array, form)
+        return self.array
+
+    def add_to(self, total: np.ndarray) -> None:
+        total += self.assemble()
+
+
+class Sparse:
+    """A matrix that is given by its entries."""
+
+    def __init__(self, csr: csr_array) -> None:
+        self.csr = csr
+        self._diagonal: np.ndarray | None = None
+        self._columns: csc_array | None = None
+
+    def assemble(self) -> None:
+        pass
+
+    @property
+    def column_sums(self) -> np.ndarray | None:
+        return self.csr.sum(axis=0)
+
+    def columns(self, dofs: np.ndarray) -> csc_array:
+        """The part that acts on these dofs, which must be the same at every call."""
+        if self._columns is None:
+            self._columns = self.csr[:, dofs].tocsc()
+        return self._columns
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return self.csr @ vector if self._diagonal is None else self._diagonal * vector
+
+
+class LocalMatrix(Sparse):
+    """One that is `final` is assembled once, and so can drop its zeros and its spare storage."""
+
+    def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
+        super().__init__(csr_array((0, 0)))
+        self.form, self._forms, self._final = form, compile_apart(form), final
+        self._space = form.arguments()[0].ufl_function_space()
+        self._storage: la.MatrixCSR | None = None
+
+    def allocate(self) -> None:
+        """Give `csr` its pattern. Collective."""
+        self._storage = self._new_storage()
+        self._read(self._storage)
+
+    def assemble(self) -> None:
+        """Collective unless it has been allocated."""
+        self.__dict__.pop("column_sums", None)
+        self._columns = None
+        self._storage = self._storage or self._new_storage()
+        self._storage.data[:] = 0.0
+        for form in self._forms:
+            fem.assemble_matrix(self._storage, form)
+        self._read(self._storage)
+        if not self._final:
+            return
+        self._storage = None
+        self.csr = _pruned(self.csr, Subfields(self._space).labels)
+        if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
+            self._diagonal = self.csr.diagonal()
+
+    @cached_property
+    def column_sums(self) -> np.ndarray | None:
+        """What it gives for the test function 1, or None if that is nothing. Collective.
+
+        A flux term is left out by its formula. Summed as numbers, its rounding would pass for a
+        source, and could swamp a true one.
+        """
+        parts = list(nodes(*(integral.integrand() for integral in self.form.integrals())))
+        if not any(isinstance(part, ufl.classes.Grad | ufl.classes.Restricted) for part in parts):
+            return self.csr.sum(axis=0)
+        return None if self._tested_by_one is None else self._tested_by_one.assemble()
+
+    @cached_property
+    def _tested_by_one(self) -> LocalVector | None:
+        test, trial = self.form.arguments()
+        form = expand_derivatives(
+            ufl.replace(self.form, {test: fem.Constant(self._space.mesh, 1.0)})
+        )
+        return LocalVector(ufl.replace(form, {trial: test})) if form.arguments() else None
+
+    def _new_storage(self) -> la.MatrixCSR:
+        pattern = fem.create_sparsity_pattern(self._forms[0])
+        for form in self._forms[1:]:
+            fem.build_sparsity_pattern(pattern, form)
+        pattern.finalize()
+        return la.matrix_csr(pattern)
+
+    def _read(self, storage: la.MatrixCSR) -> None:
+        whole, length = csr_array(storage.to_scipy(ghosted=True).tocsr()), local_length(self._space)
+        # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
+        self.csr = whole if whole.shape[1] == length else whole[:, :length]
+
+
+def row_of_entries(matrix: csr_array) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def _pruned(matrix: csr_array, labels: np.ndarray) -> csr_array:
+    """Without the entries that only rounding keeps from being 0, as on a structured mesh.
+
+    An entry between two subfields has units of its own, so it goes only if it is exactly 0.
+    """
+    diagonal, rows, columns = np.abs(matrix.diagonal()), row_of_entries(matrix), matrix.indices
+    noise = NOISE * np.minimum(diagonal[rows], diagonal[columns])
+    if labels.any():
+        noise *= labels[rows] == labels[columns]
+    kept = ~(np.abs(matrix.data) <= noise) | np.isinf(matrix.data)
+    starts = np.concatenate([[0], np.cumsum(kept, dtype=np.int32)], dtype=np.int32)[matrix.indptr]
+    return csr_array((matrix.data[kept], columns[kept], starts), matrix.shape)
+
+
+class Pattern:
+    """The entries that any of some matrices has, and the diagonal."""
+
+    def __init__(self, matrices: Sequence[csr_array], length: int) -> None:
+        places = np.arange(length + 1, dtype=np.int32)
+        union = csr_array((np.ones(length, dtype=bool), places[:-1], places), (length, length))
+        for matrix in matrices:
+            union = union + _like(matrix, np.ones(matrix.nnz, dtype=bool))
+        union.sort_indices()
+        self.rows, self.columns, self.starts = row_of_entries(union), union.indices, union.indptr
+        # Where the diagonal stands among the entries.
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self.places = [self.places_of(matrix) for matrix in matrices]
+
+    def places_of(self, matrix: csr_array) -> np.ndarray | slice:
+        """Where the entries of a matrix stand among the pattern's."""
+        if matrix.nnz == len(self.rows):
+            return slice(None)
+        numbered = self.matrix(np.arange(1, len(self.rows) + 1, dtype=np.int32))
+        return numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
+
+    def matrix(self, entries: np.ndarray) -> csr_array:
+        return csr_array((entries, self.columns, self.starts), (len(self.diagonal),) * 2)
+
+
+def _like(matrix: csr_array, data: np.ndarray) -> csr_array:
+    return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

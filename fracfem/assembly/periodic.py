@@ -1,0 +1,87 @@
+"""Periodic boundaries: each node on an upper side takes the unknown of its image on the lower."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fracfem.assembly.nodal import components, owned_length
+from fracfem.errors import InputError
+from fracfem.geometry.coordinates import ROUNDING
+
+AXES = "xyz"
+# Nodes match if they are this close, relative to the size of the mesh.
+CLOSE = 1e-7
+# They must also be far closer than two nodes of one cell, relative to its shortest edge.
+CLOSE_IN_CELL = 1e-2
+
+
+@dataclass(frozen=True, init=False)
+class Periodic:
+    """Joins the two sides of the mesh across each named axis, as in `Periodic("x", "y")`."""
+
+    axes: tuple[str, ...]
+
+    def __init__(self, *axes: str) -> None:
+        if not axes or any(axis not in tuple(AXES) for axis in axes):
+            raise InputError(f'Periodic takes some of the axes "x", "y" and "z", not {axes!r}.')
+        object.__setattr__(self, "axes", tuple(axes))
+
+
+def join_sides(V: fem.FunctionSpace, axes: Sequence[str], unknowns: np.ndarray) -> None:
+    """Overwrite the global number of each node on an upper side by its image's. Collective."""
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+    comm, x = V.mesh.comm, V.mesh.geometry.x
+    lower = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    upper = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    close = min(CLOSE * (upper - lower).max(), CLOSE_IN_CELL * _shortest_edge(V.mesh))
+    # Far from the origin, the coordinates themselves may be less exact than that.
+    close = np.maximum(close, ROUNDING * np.maximum(np.abs(lower), np.abs(upper)))
+    for component in components(V, "A periodic boundary", nodal=True):
+        if component.space.ufl_element().discontinuous:
+            raise InputError("A periodic boundary needs continuous elements.")
+        owned = component.dofs < owned_length(V)
+        for name in sorted(axes):
+            axis = AXES.index(name)
+            if upper[axis] - lower[axis] <= close[axis]:
+                raise InputError(
+                    f"The mesh has no extent in {name}, so it cannot be periodic there."
+                )
+            low, high = (
+                np.abs(component.points[:, axis] - end[axis]) <= close[axis]
+                for end in (lower, upper)
+            )
+            flat = (component.points - lower) / close * (np.arange(3) != axis)
+            # A side is far smaller than the mesh, so every rank may hold the whole of it.
+            sides = comm.allgather((flat[low & owned], unknowns[component.dofs[low & owned]]))
+            points, numbers = (np.concatenate(part) for part in zip(*sides, strict=True))
+            distances, images = KDTree(points).query(flat[high])
+            strays = component.points[high][distances > 1]
+            opposite = comm.allreduce(int((high & owned).sum()))
+            strays = np.concatenate(comm.allgather(strays[:1]))
+            too_few = len(points) < V.mesh.topology.dim
+            if len(strays) or opposite != len(points) or too_few:
+                raise InputError(_mismatch(name, len(points), opposite, strays))
+            unknowns[component.dofs[high]] = numbers[images]
+
+
+def _shortest_edge(mesh: Mesh) -> float:
+    corners = mesh.geometry.dofmaps[0][:, : mesh.ufl_cell().num_vertices].T
+    x, shortest = mesh.geometry.x, np.inf
+    for first, second in combinations(corners, 2):
+        shortest = np.linalg.norm(x[first] - x[second], axis=1).min(initial=shortest)
+    return min(mesh.comm.allgather(float(shortest)))
+
+
+def _mismatch(axis: str, lower: int, upper: int, strays: np.ndarray) -> str:
+    fault = f"they have {lower} and {upper} nodes"
+    if len(strays):
+        fault += f", and the one at ({', '.join(f'{x:.6g}' for x in strays[0])}) has no image"
+    return (
+        f"The periodic sides {axis}min and {axis}max do not match: {fault}. They must be flat and "
+        "meshed alike: in gmsh, tie them with `Periodic Curve` or `Periodic Surface`."
+    )

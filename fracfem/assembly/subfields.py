@@ -1,0 +1,55 @@
+"""The scalar fields and components of an unknown, each of which may have units of its own."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.assembly.nodal import local_length
+
+type Dofs = np.ndarray | slice
+
+
+class Subfields:
+    """Divides the local dofs of a space among its components. Its reductions are collective.
+
+    A pressure of 1e8 must not hide a concentration of 1e-3, so no size is ever taken over more
+    than one subfield. An H(div) or H(curl) element counts as one.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._comm = V.mesh.comm
+        self.spaces = list(_leaves(V))
+        self.count, block = len(self.spaces), V.dofmap.index_map_bs
+        self.dofs: list[Dofs] = [slice(first, None, block) for first in range(block)]
+        if self.count != block:
+            self.dofs = [np.unique(space.dofmap.list) for space in self.spaces]
+        # The subfield of each dof.
+        self.labels = np.zeros(local_length(V), dtype=np.int16)
+        for label, dofs in enumerate(self.dofs):
+            self.labels[dofs] = label
+
+    def largest(self, *arrays: np.ndarray) -> np.ndarray:
+        """The greatest absolute value, by array and subfield. NaN counts as infinity."""
+        return self.highest(*map(np.abs, arrays))
+
+    def highest(self, *arrays: np.ndarray) -> np.ndarray:
+        """The greatest value, by array and subfield. NaN counts as infinity."""
+        table = np.array([[a[dofs].max(initial=-1e308) for dofs in self.dofs] for a in arrays])
+        table[np.isnan(table)] = np.inf
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, table, MPI.MAX)
+        return table
+
+    def by_dof(self, values: np.ndarray) -> np.ndarray | float:
+        """Spread one value for each subfield over its dofs."""
+        return values[0] if self.count == 1 else values[self.labels]
+
+
+def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if not space.num_sub_spaces:
+        yield space
+    for index in range(space.num_sub_spaces):
+        yield from _leaves(space.sub(index))

@@ -1,0 +1,50 @@
+"""The mesh of a case, and the method on it."""
+
+from mpi4py import MPI
+
+import basix
+from dolfinx import fem
+
+from fracfem.cases.case import Case, Mesh
+from fracfem.errors import InputError
+from fracfem.geometry.domain import Domain
+from fracfem.geometry.meshes.loading import read_mesh
+from fracfem.geometry.meshes.shapes import make_shape
+from fracfem.models.methods import FiniteDifference, Galerkin, Lumped
+from fracfem.ram import require_memory
+
+METHODS = {"galerkin": Galerkin, "lumped": Lumped, "finite-difference": FiniteDifference}
+
+
+def domain_of(mesh: Mesh, comm: MPI.Comm) -> Domain:
+    if mesh.file is not None:
+        return read_mesh(mesh.file, comm, size=mesh.size, refine=mesh.refine)
+    if mesh.shape is None or mesh.cells is None:
+        raise InputError("[mesh] needs a `file`, or a `shape` and its `cells`.")
+    return make_shape(
+        comm,
+        mesh.shape,
+        lower=mesh.lower or 0.0,
+        upper=mesh.upper or 1.0,
+        cells=mesh.cells,
+        cell=mesh.cell,
+        refine=mesh.refine,
+    )
+
+
+def methods_of(case: Case, domain: Domain) -> tuple[Galerkin, Galerkin]:
+    """The case's own method, and the one that integrates exactly, which projections take."""
+    mesh, degree = domain.mesh, case.space.degree
+    nodes = basix.polynomials.dim(basix.PolynomialType.legendre, mesh.basix_cell(), degree)
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    # The pattern of a matrix is built from an index for every pair of nodes in every cell,
+    # and the compiler holds a dozen tables of every basis function at every Gauss point.
+    tables = 200 * nodes * (degree + 2) ** mesh.topology.dim * mesh.comm.size
+    require_memory(
+        mesh.comm,
+        4.0 * cells * nodes**2 + tables,
+        f"The matrix of degree {degree} on {cells:,} cells",
+        "Use a lower `degree`, fewer cells, or more nodes.",
+    )
+    V, affine = fem.functionspace(mesh, ("Lagrange", degree)), case.mesh.shape is not None
+    return METHODS[case.space.method](V, affine=affine), Galerkin(V, affine=affine)

@@ -1,0 +1,86 @@
+"""Reading a case file. Nothing here needs a mesh, so mistakes are found at once."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fracfem.cases.case import Case
+from fracfem.cases.reading.dictionary import as_document
+from fracfem.cases.reading.equation_tables import read_boundary, read_equation
+from fracfem.cases.reading.scope import Scope, describe
+from fracfem.cases.reading.space_tables import read_mesh, read_space
+from fracfem.cases.reading.table import KEYS, Table, keywords
+from fracfem.cases.reading.text import load, override
+from fracfem.cases.reading.time_tables import read_output, read_solver, read_time
+from fracfem.errors import InputError, suggest
+
+TABLES = ("parameters", *KEYS)
+
+type CaseSource = str | os.PathLike[str] | Mapping[str, object]
+
+
+def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
+    """The case in a TOML file or a dictionary, with settings such as "time.steps=256" on top."""
+    if isinstance(source, Mapping):
+        written, path, folder, name = as_document(source), None, Path.cwd(), "case"
+    elif isinstance(source, str | os.PathLike):
+        written, path = load(Path(source)), Path(source).absolute()
+        folder, name = path.parent, path.stem.strip(". ") or "case"
+    else:
+        raise InputError(
+            "`case` must be the path of a case file or a dictionary of its tables, but has the "
+            f"type {type(source).__name__}."
+        )
+    declared = list(_parameters(written))
+    for setting in overrides:
+        override(written, setting)
+    document = keywords(written, "", TABLES)
+
+    alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
+    scope = Scope(_parameters(written), alpha)
+    tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key != "boundary"}
+    conditions = document.get("boundary", [])
+    boundaries = [
+        Table(f"boundary.{number}", condition, scope)
+        for number, condition in enumerate(
+            conditions if isinstance(conditions, list) else [conditions], 1
+        )
+    ]
+
+    equation = read_equation(tables["equation"])
+    space = read_space(tables["space"], equation.kind)
+    mesh = read_mesh(tables["mesh"], folder, space.method)
+    if equation.kind == "space-fractional":
+        if mesh.periodic:
+            tables["mesh"].refuse("periodic", "the space-fractional equation has zero ends")
+        if mesh.shape not in (None, "interval"):
+            raise InputError(
+                f"The space-fractional equation needs an interval, not a {mesh.shape}."
+            )
+    time = read_time(tables["time"], equation.kind)
+    case = Case(
+        name=name,
+        path=path,
+        parameters=scope.parameters,
+        mesh=mesh,
+        equation=equation,
+        boundaries=tuple(read_boundary(table, equation.kind) for table in boundaries),
+        space=space,
+        time=time,
+        solver=read_solver(tables["solver"]),
+        output=read_output(tables["output"], folder, name, mesh, time.end),
+    )
+    for stray in sorted(scope.unused.difference(declared)):
+        raise InputError(
+            f"--set parameters.{stray} would do nothing, since no expression uses it. "
+            + suggest(stray, declared)
+        )
+    return case
+
+
+def _parameters(written: dict[str, Any]) -> dict[str, Any]:
+    parameters = keywords(written, "", TABLES).get("parameters", {})
+    if not isinstance(parameters, dict):
+        raise InputError(f"`parameters` must be a table of keys, not {describe(parameters)}.")
+    return parameters

@@ -1,0 +1,94 @@
+"""The tables [mesh] and [space]."""
+
+from pathlib import Path
+
+from fracfem.cases.case import Mesh, Space
+from fracfem.cases.reading.table import Table
+from fracfem.errors import InputError
+from fracfem.expressions.parser import DECIMAL_COMMA
+from fracfem.expressions.tree import AXES
+
+# The simplex of each shape, and its tensor cell.
+CELLS = {
+    "interval": ("interval", "interval"),
+    "rectangle": ("triangle", "quadrilateral"),
+    "box": ("tetrahedron", "hexahedron"),
+}
+MAX_DEGREE = 16
+
+
+def read_space(table: Table, kind: str) -> Space:
+    method = table.choice("method", ("galerkin", "lumped", "finite-difference"), "galerkin")
+    degree = table.whole("degree", 1, 1)
+    galerkin = method == "galerkin"
+    if degree > MAX_DEGREE:
+        raise table.error("degree", f"can be at most {MAX_DEGREE}, not {degree}.")
+    if not galerkin:
+        table.refuse("reaction", f"the {method} method always takes the source at the nodes")
+        if degree != 1:
+            raise table.error("degree", f"must be 1 for the {method} method. Or use 'galerkin'.")
+    if kind == "space-fractional" and (not galerkin or degree != 1):
+        raise table.error(
+            "degree" if galerkin else "method",
+            "does not go with the space-fractional equation, which takes 'galerkin' of degree 1.",
+        )
+    projections, reactions = ("l2", "ritz", "interpolate"), ("quadrature", "interpolated")
+    return Space(
+        method=method,
+        degree=degree,
+        projection=table.choice("projection", projections, "l2" if galerkin else "interpolate"),
+        reaction=table.choice("reaction", reactions, "quadrature") if galerkin else None,
+    )
+
+
+def read_mesh(table: Table, folder: Path, method: str) -> Mesh:
+    refine = table.whole("refine", 0, 0)
+    axes = [table.as_choice("periodic", axis, AXES) for axis in table.listed("periodic", [])]
+    periodic = tuple(sorted(set(axes)))
+    if "file" in table:
+        table.refuse("shape lower upper cells cell", "the mesh comes from `file`")
+        file = table.path("file", folder)
+        if file.suffix.lower() != ".geo":
+            table.refuse("size", "only a .geo file is meshed, and `refine` makes others finer")
+        if method == "finite-difference":
+            raise InputError(
+                "The finite-difference method needs a built-in `shape`. On a mesh from a `file`, "
+                "use its counterpart, method = 'lumped'."
+            )
+        size = table.positive("size") if "size" in table else None
+        return Mesh(file=file, size=size, refine=refine, periodic=periodic)
+    if "shape" not in table:
+        raise InputError(f"[mesh] needs a `shape` ({', '.join(CELLS)}) or a `file`.")
+    table.refuse("size", "it is for a .geo file, and a shape takes `cells`")
+    shape = table.choice("shape", CELLS)
+    simplex, tensor = CELLS[shape]
+    default = tensor if method == "finite-difference" else simplex
+    cell = table.choice("cell", dict.fromkeys(CELLS[shape]), default)
+    if method == "finite-difference" and cell != tensor:
+        raise table.error("cell", f"must be '{tensor}' for the finite-difference method.")
+    dim = list(CELLS).index(shape) + 1
+    for axis in periodic:
+        table.as_choice("periodic", axis, AXES[:dim])
+    lower = _per_axis(table, "lower", table.numbers("lower", 0), dim)
+    upper = _per_axis(table, "upper", table.numbers("upper", 1), dim)
+    if not all(low < high for low, high in zip(lower, upper, strict=True)):
+        raise table.error("upper", f"must exceed `lower` on each axis: {upper} against {lower}.")
+    counts = tuple(table.as_whole("cells", count, 1) for count in table.listed("cells"))
+    return Mesh(
+        shape=shape,
+        lower=lower,
+        upper=upper,
+        cells=_per_axis(table, "cells", counts, dim),
+        cell=cell,
+        refine=refine,
+        periodic=periodic,
+    )
+
+
+def _per_axis[T](table: Table, key: str, values: tuple[T, ...], dim: int) -> tuple[T, ...]:
+    if len(values) not in (1, dim):
+        hint = f" {DECIMAL_COMMA}" if len(values) > dim and key != "cells" else ""
+        raise table.error(
+            key, f"takes one value, or one per axis ({dim}), not {len(values)}.{hint}"
+        )
+    return values * (dim // len(values))

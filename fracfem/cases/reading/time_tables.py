@@ -1,0 +1,140 @@
+"""The tables [time], [solver] and [output]."""
+
+from pathlib import Path
+
+from fracfem.cases.case import Mesh, Output, Solver, Time
+from fracfem.cases.reading.scope import describe
+from fracfem.cases.reading.table import Table
+from fracfem.errors import InputError
+from fracfem.expressions.parser import DECIMAL_COMMA
+
+QUADRATURES = (
+    *(f"bdf{k}" for k in range(1, 7)),
+    "gngf2",
+    "bn-theta",
+    "crank-nicolson",
+    "trapezoidal",
+)
+SCHEMES = ("l1", "l2", "alikhanov", *QUADRATURES)
+
+
+def read_time(table: Table, kind: str) -> Time:
+    end = table.positive("end")
+    scheme = table.choice("scheme", SCHEMES, "l1")
+    nonlinearity = table.choice("nonlinearity", ("implicit", "lagged", "extrapolated"), "implicit")
+    if kind == "fokker-planck" and scheme != "l1":
+        raise table.error("scheme", f"'{scheme}' does not apply to fokker-planck. Use 'l1'.")
+    if kind == "fokker-planck" and nonlinearity != "implicit":
+        table.refuse("nonlinearity", "the fokker-planck equation is linear")
+    if scheme != "bn-theta":
+        table.refuse("theta", f"it belongs to the scheme 'bn-theta', not '{scheme}'")
+    history = table.choice("history", ("compressed", "direct"), "compressed")
+    if history == "direct":
+        table.refuse("history_tolerance", "the direct history is exact")
+    corrections = _corrections(table, scheme)
+    if not isinstance(corrections, tuple):
+        table.refuse("start_substeps", "it needs starting weights, a list of `corrections`")
+    adaptive = _adaptive(table, scheme)
+    return Time(
+        end=end,
+        steps=None if adaptive else table.whole("steps", 1),
+        tolerance=table.positive("tolerance") if adaptive else None,
+        scheme=scheme,
+        theta=table.as_number("theta", table.get("theta")) if scheme == "bn-theta" else None,
+        grading=_grading(table, scheme) if "grading" in table else None,
+        corrections=corrections,
+        start_substeps=table.whole("start_substeps", 1) if "start_substeps" in table else None,
+        nonlinearity=nonlinearity,
+        history=history,
+        history_tolerance=None
+        if history == "direct"
+        else table.fraction("history_tolerance", 1e-8),
+    )
+
+
+def read_solver(table: Table) -> Solver:
+    petsc = table.get("petsc", {})
+    if not isinstance(petsc, dict) or not all(
+        isinstance(value, str | int | float) for value in petsc.values()
+    ):
+        raise table.error("petsc", 'takes a table of options, such as { ksp_type = "cg" }.')
+    options = {name.lstrip("-").lower(): value for name, value in petsc.items()}
+    return Solver(
+        tolerance=table.fraction("tolerance", 1e-8), plain=table.flag("plain", False), petsc=options
+    )
+
+
+def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -> Output:
+    times = None
+    if "times" in table:
+        table.refuse("frames", "`times` says when the fields are saved")
+        times = table.numbers("times")
+        for time in times:
+            if not 0 <= time <= end * (1 + 1e-12):
+                raise table.error("times", f"must lie between 0 and the end, {end:g}, not {time}.")
+        times = tuple(sorted({min(time, end) for time in times}))
+    return Output(
+        directory=table.path("directory", folder)
+        if "directory" in table
+        else Path("results", name),
+        probes=_probes(table, mesh),
+        times=times or None,
+        frames=None if times else table.whole("frames", 0, 20 if times is None else 0),
+        plots=table.flag("plots", True),
+        checkpoint_seconds=table.number("checkpoint_seconds", "at least 0", lambda s: s >= 0, 600),
+    )
+
+
+def _adaptive(table: Table, scheme: str) -> bool:
+    if "tolerance" not in table:
+        if "steps" not in table:
+            raise InputError("[time] needs `steps`, or a `tolerance` by which to choose them.")
+        return False
+    table.refuse("steps grading", "`time.tolerance` chooses the steps")
+    if scheme in QUADRATURES:
+        raise table.error(
+            "tolerance", f"does not go with '{scheme}', which needs uniform `steps`. Use 'l1'."
+        )
+    return True
+
+
+def _grading(table: Table, scheme: str) -> float:
+    grading = table.number("grading", "at least 1", lambda exponent: exponent >= 1)
+    if scheme in QUADRATURES and grading != 1:
+        raise table.error(
+            "grading",
+            f"must be 1 for '{scheme}', not {grading:g}: convolution quadrature needs uniform "
+            "steps. For graded steps use 'l1', 'l2' or 'alikhanov'.",
+        )
+    return grading
+
+
+def _corrections(table: Table, scheme: str) -> str | tuple[float, ...] | None:
+    if scheme not in QUADRATURES:
+        table.refuse("corrections", f"'{scheme}' is not a convolution quadrature")
+        return None
+    if not isinstance(table.get("corrections", "auto"), list):
+        return table.choice("corrections", ("auto", "none"), "auto")
+    exponents = table.numbers("corrections")
+    if any(exponent <= 0 for exponent in exponents) or len(set(exponents)) < len(exponents):
+        raise table.error("corrections", f"takes distinct positive exponents, not {exponents}.")
+    return exponents or "none"
+
+
+def _probes(table: Table, mesh: Mesh) -> tuple[tuple[float, ...], ...]:
+    probes = []
+    for written in table.listed("probes", []):
+        point = written if isinstance(written, list) else [written]
+        if point is not written and mesh.shape != "interval":
+            raise table.error(
+                "probes", f"takes a list of points, such as [[0.5, 0.5]], not {describe(written)}."
+            )
+        coordinates = tuple(table.as_number("probes", value) for value in point)
+        dim = len(mesh.cells) if mesh.cells else min(max(len(point), 1), 3)
+        if len(point) < dim or len(point) > 3 or any(coordinates[dim:]):
+            hint = f" {DECIMAL_COMMA}" if len(point) > dim else ""
+            raise table.error(
+                "probes", f"needs one coordinate per axis ({dim}), not {point}.{hint}"
+            )
+        probes.append(coordinates[:dim])
+    return tuple(probes)

@@ -1,0 +1,96 @@
+"""What the shape of an expression says about how to integrate it."""
+
+from itertools import product
+
+from fracfem.expressions.tree import ONE, SPACE, ZERO, Node, apply
+
+MAX_PRODUCTS = 32
+
+type Products = list[tuple[Node, Node]]
+
+
+def separate(
+    node: Node, *, branches: bool = True, expand: bool = False
+) -> tuple[Products, list[Node]]:
+    """Write a sum as products g(t) h(x), and the terms that are no such product.
+
+    With `branches`, a factor is taken out of a `where`, and may be undefined outside it. With
+    `expand`, products of sums are multiplied out, though their terms may then cancel.
+    """
+    if node.names <= SPACE:
+        return [] if node == ZERO else [(ONE, node)], []
+    if node.names == {"t"}:
+        return [(node, ONE)], []
+    if node.operation not in ("+", "negate", "*", "/", "where"):
+        return [], [node]
+    if node.operation == "where" and not branches:
+        return [], [node]
+    parts = [separate(operand, branches=branches, expand=expand) for operand in node.operands]
+    products = [part[0] for part in parts]
+    if node.operation == "+":
+        return products[0] + products[1], parts[0][1] + parts[1][1]
+    if node.operation == "negate":
+        rest = [apply("negate", term) for term in parts[0][1]]
+        return [(g, apply("negate", h)) for g, h in products[0]], rest
+    if any(part[1] for part in parts):
+        return [], [node]
+    if node.operation == "where":
+        return _branches(node, products[1], products[2])
+    counts = len(products[0]), len(products[1])
+    if counts[0] * counts[1] > MAX_PRODUCTS or (min(counts) > 1 and not expand):
+        return [], [node]
+    if node.operation == "/" and counts[1] != 1:
+        return [], [node]
+    return [
+        (_combine(node.operation, g1, g2), _combine(node.operation, h1, h2))
+        for (g1, h1), (g2, h2) in product(*products)
+    ], []
+
+
+def polynomial_degree(node: Node, degrees: dict[str, int]) -> int | None:
+    """The degree in space, given that of each variable. None if it is not a polynomial."""
+    if not node.names & degrees.keys():
+        return 0
+    if not node.operands:
+        return degrees[node.operation]
+    parts = [polynomial_degree(operand, degrees) for operand in node.operands]
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts):
+        return None
+    match node.operation:
+        case "+" | "negate":
+            return max(known)
+        case "*":
+            return sum(known)
+        case "/" if known[1] == 0:
+            return known[0]
+        case "where" if known[0] == 0:
+            return max(known)
+        case "^" if (exponent := whole(node.operands[1])) is not None and exponent >= 0:
+            return known[0] * exponent
+    return None
+
+
+def whole(node: Node) -> int | None:
+    """The node as a whole number of modest size, if it is one."""
+    if not node.names and abs(node.value) < 1e6 and node.value.is_integer():
+        return int(node.value)
+    return None
+
+
+def _branches(node: Node, taken: Products, other: Products) -> tuple[Products, list[Node]]:
+    test = node.operands[0]
+
+    def only(factor: Node, side: int) -> Node:
+        return apply("where", test, *(factor, ZERO)[::side])
+
+    sides = [(g, h, 1) for g, h in taken] + [(g, h, -1) for g, h in other]
+    if test.names == {"t"}:
+        return [(only(g, side), h) for g, h, side in sides], []
+    if test.names <= SPACE:
+        return [(g, only(h, side)) for g, h, side in sides], []
+    return [], [node]
+
+
+def _combine(operation: str, a: Node, b: Node) -> Node:
+    return a if b == ONE else b if a == ONE and operation == "*" else apply(operation, a, b)

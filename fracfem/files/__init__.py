@@ -1,1 +1,0 @@
-"""Meshes, fields, probes, plots and checkpoints."""

@@ -1,0 +1,1 @@
+"""Meshes with their named groups, and the values of functions at places in them."""

@@ -1,0 +1,116 @@
+"""Reading a mesh file on rank 0, and spreading it over the ranks."""
+
+import math
+import os
+from numbers import Real
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fracfem.errors import InputError, suggest, warn
+from fracfem.geometry.domain import Domain, Group
+from fracfem.geometry.formats.gmsh_files import read_gmsh
+from fracfem.geometry.formats.xdmf import read_xdmf
+from fracfem.geometry.meshes.mesh_checks import check_cells, check_facets
+from fracfem.geometry.meshes.partitions import file_partitioner, spread_mesh
+from fracfem.geometry.meshes.raw_mesh import RawMesh
+from fracfem.geometry.meshes.refinement import bisect
+from fracfem.geometry.meshes.shapes import refinement_factor, require_cells
+from fracfem.parallel import together
+from fracfem.stack import check_stack
+
+SUFFIXES = (".msh", ".geo", ".xdmf")
+
+
+def read_mesh(
+    path: str | os.PathLike,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    size: float | None = None,
+    refine: int = 0,
+) -> Domain:
+    """Read a `.msh`, `.geo` or `.xdmf` file, with its groups of cells and facets. Collective.
+
+    `size` is the size of the largest cells of a `.geo`. Each of the `refine` refinements halves
+    every edge. Cells are numbered alike on any number of ranks, so checkpoints move between them.
+    """
+    check_stack()
+    notes: list[str] = []
+    raw = outline = None
+    with together(comm):
+        if comm.rank == 0:
+            raw = _read(Path(path), size, refine, notes)
+            sharing = check_facets(raw, Path(path), notes)
+            outline = (raw.cell, raw.degree, raw.points.shape[1], sharing, list(raw.groups), notes)
+    cell, degree, gdim, sharing, labels, notes = comm.bcast(outline)
+    for note in notes:
+        warn(note)
+    element = basix.ufl.element(
+        "Lagrange", cell, degree, basix.LagrangeVariant.equispaced, shape=(gdim,)
+    )
+    cells = raw.cells if raw else np.empty((0, element.dim // gdim), np.int64)
+    points = raw.points if raw else np.empty((0, gdim))
+    mesh = spread_mesh(comm, element, cells, points, file_partitioner(comm, raw, sharing), sharing)
+    return Domain(mesh, _spread_groups(mesh, raw, labels))
+
+
+def _read(path: Path, size: float | None, refine: int, notes: list[str]) -> RawMesh:
+    factor = refinement_factor(refine)
+    _check_request(path, size)
+    suffix = path.suffix.lower()
+    try:
+        raw = read_xdmf(path) if suffix == ".xdmf" else read_gmsh(path, size, refine, notes)
+    except OSError as error:
+        raise InputError(f"The mesh '{path}' cannot be read: {error}.") from None
+    check_cells(raw, path, notes)
+    if suffix != ".geo":  # gmsh has refined that one, and put the new nodes on the true geometry
+        count = len(raw.cells) * factor**raw.dim
+        require_cells(MPI.COMM_SELF, count, raw.cell, "Use a coarser mesh or a lower `refine`.")
+        for _ in range(refine):
+            raw = bisect(raw)
+    return raw
+
+
+def _check_request(path: Path, size: float | None) -> None:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(
+            f"The mesh '{path}' must be a .msh, .geo or .xdmf file. "
+            "gmsh and meshio convert other formats to these."
+        )
+    if not os.path.isfile(path):
+        near = []
+        if os.path.isdir(path.parent):
+            near = sorted(p.name for p in path.parent.glob("*") if p.suffix.lower() in SUFFIXES)
+        hint = suggest(path.name, near[:30]) if near else "Check the path."
+        raise InputError(f"There is no mesh file '{path}'. {hint}")
+    if size is None:
+        return
+    if path.suffix.lower() != ".geo":
+        raise InputError(
+            f"`size` applies only to a .geo file, and '{path}' is meshed already. "
+            "Remove it, or use `refine`."
+        )
+    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < size < math.inf:
+        raise InputError(f"`size` must be a positive number, not {size!r}.")
+
+
+def _spread_groups(
+    mesh: Mesh, raw: RawMesh | None, labels: list[tuple[int, int, str]]
+) -> tuple[Group, ...]:
+    """Tell each rank which of its cells, and which facets of them, are in each group."""
+    if not labels:
+        return ()
+    comm, topology = mesh.comm, mesh.topology
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    facets = topology.connectivity(topology.dim, topology.dim - 1).array
+    held = comm.gather(np.asarray(topology.original_cell_index))
+    shares = [raw.members_among(cells) for cells in held] if raw else None
+    groups = []
+    for (dim, number, name), (places, count) in zip(labels, comm.scatter(shares), strict=True):
+        members = facets[places] if dim == topology.dim - 1 else places
+        groups.append(Group(dim, number, name, np.unique(members).astype(np.int32), count))
+    return tuple(groups)

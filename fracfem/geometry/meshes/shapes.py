@@ -1,0 +1,84 @@
+"""The built-in meshes: an interval, a rectangle and a box."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.errors import InputError, suggest
+from fracfem.geometry.domain import Domain
+from fracfem.geometry.meshes.lattices import lattice_mesh
+from fracfem.geometry.rounding import coordinate_noise
+from fracfem.ram import require_memory
+
+# The cell types of each shape, the default first, and how many of them fill one block of the grid.
+SHAPES = {
+    "interval": {"interval": 1},
+    "rectangle": {"triangle": 2, "quadrilateral": 1},
+    "box": {"tetrahedron": 6, "hexahedron": 1},
+}
+# What DOLFINx holds at its peak while it builds a mesh with its facets, rounded down.
+BYTES_PER_CELL = {
+    "interval": 150,
+    "triangle": 200,
+    "quadrilateral": 300,
+    "tetrahedron": 300,
+    "hexahedron": 600,
+}
+
+
+def make_shape(
+    comm: MPI.Comm,
+    shape: str,
+    *,
+    lower: float | Sequence[float] = 0.0,
+    upper: float | Sequence[float] = 1.0,
+    cells: int | Sequence[int],
+    cell: str | None = None,
+    refine: int = 0,
+) -> Domain:
+    """A uniform mesh. Each refinement doubles the cells along every axis, so levels are nested."""
+    if shape not in SHAPES:
+        raise InputError(f"There is no shape '{shape}'. {suggest(shape, SHAPES)}")
+    dim, types = list(SHAPES).index(shape) + 1, SHAPES[shape]
+    cell = cell or next(iter(types))
+    if cell not in types:
+        raise InputError(f"The shape '{shape}' has no cell '{cell}'. {suggest(cell, types)}")
+    low, high = _per_axis("lower", lower, dim), _per_axis("upper", upper, dim)
+    if not all(a < b for a, b in zip(low, high, strict=True)):
+        raise InputError(f"`upper` must exceed `lower` on every axis, but they are {high}, {low}.")
+    given = _per_axis("cells", cells, dim)
+    if any(count < 1 or count != int(count) for count in given):
+        raise InputError(f"`cells` must be whole numbers of at least 1, not {cells}.")
+    factor = refinement_factor(refine)
+    total = types[cell] * math.prod(count * factor for count in given)
+    require_cells(comm, total, cell, "Use fewer `cells`, a lower `refine`, or more nodes.")
+    counts = [int(count * factor) for count in given]
+    for axis, start, end, count in zip("xyz", low, high, counts, strict=False):
+        if (end - start) / count <= coordinate_noise(start, end):
+            raise InputError(
+                f"Cells of length {(end - start) / count:.3g} are lost in the rounding of "
+                f"coordinates near {axis} = {end:.3g}. Move the origin nearer to the shape."
+            )
+    return Domain(lattice_mesh(comm, cell, low, high, counts))
+
+
+def refinement_factor(refine: int) -> float:
+    """Into how many parts the refinements cut an edge."""
+    if isinstance(refine, bool) or not isinstance(refine, int | np.integer) or refine < 0:
+        raise InputError(f"`refine` must be a whole number of at least 0, not {refine!r}.")
+    return 2.0 ** min(refine, 100)
+
+
+def require_cells(comm: MPI.Comm, count: float, cell: str, cure: str) -> None:
+    """Refuse a mesh that cannot fit in memory."""
+    require_memory(comm, count * BYTES_PER_CELL[cell], f"A mesh of {count:.3g} cells", cure)
+
+
+def _per_axis(key: str, value: float | Sequence[float], dim: int) -> list[float]:
+    values = np.atleast_1d(np.asarray(value, dtype=float))
+    if values.shape not in ((1,), (dim,)) or not np.isfinite(values).all():
+        raise InputError(f"`{key}` takes one finite number, or one per axis ({dim}), not {value}.")
+    return np.broadcast_to(values, dim).tolist()

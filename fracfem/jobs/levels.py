@@ -1,0 +1,107 @@
+"""The errors of one level of a study: against an exact solution, a reference or a finer run."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.assembly.norms import Exact, NodalError, l2_norm
+from fracfem.cases.building.builder import Setup, build
+from fracfem.cases.case import Case
+from fracfem.errors import InputError
+from fracfem.geometry.transfer import Transfer
+from fracfem.parallel import largest
+from fracfem.schemes.grids import Grid, Uniform
+from fracfem.stepping.march import Step, march
+
+
+class Errors(NamedTuple):
+    steps: int
+    l2: float
+    max: float
+    max_all_times: float | None
+
+
+def refined(case: Case, *, time: int = 0, space: int = 0) -> Case:
+    """The case with its steps and its cells doubled so many times."""
+    if case.time.steps is not None:
+        case = replace(case, time=replace(case.time, steps=case.time.steps * 2**time))
+    return replace(case, mesh=replace(case.mesh, refine=case.mesh.refine + space))
+
+
+def against_exact(setup: Setup, exact: Exact) -> Errors:
+    u, comm = setup.problem.u, setup.domain.mesh.comm
+    error_at = NodalError(u.function_space, exact)
+    nodal = worst = 0.0
+    for step in _steps(setup, setup.grid):
+        nodal = error_at(u.x.array, step.t)
+        worst = np.maximum(worst, nodal)
+    l2 = l2_norm(u.function_space, u.x.array, exact, step.t)
+    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst))
+
+
+def against_reference(setup: Setup, reference: Setup) -> Errors:
+    steps = sum(1 for _ in _steps(setup, setup.grid))
+    u, accurate = setup.problem.u, reference.problem.u
+    gap = u.x.array - Transfer(accurate.function_space, u.function_space)(accurate.x.array)
+    nodal = largest(setup.domain.mesh.comm, np.abs(gap).max(initial=0.0))
+    return Errors(steps, l2_norm(u.function_space, gap), nodal, None)
+
+
+def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Errors:
+    """The two-mesh principle. The runs go in lockstep, so that neither's past is stored."""
+    comm, grid = setup.domain.mesh.comm, setup.grid
+    if case.time.tolerance is not None:
+        # Both runs must take the same steps, so a first run chooses them.
+        grid = [0.0, *(step.t for step in _steps(setup, grid))]
+        setup = build(case, comm)
+    finer = build(refined(case, space=int(space)), comm)
+    u, fine = setup.problem.u, finer.problem.u
+    sample = Transfer(fine.function_space, u.function_space)
+    fine_steps, worst = _steps(finer, bisected(grid) if time else grid), 0.0
+    for step in _steps(setup, grid):  # noqa: B007
+        for _ in range(1 + time):
+            next(fine_steps)
+        gap = u.x.array - sample(fine.x.array)
+        nodal = np.abs(gap).max(initial=0.0)
+        worst = max(worst, nodal)
+    next(fine_steps, None)  # lets it close
+    l2 = l2_norm(u.function_space, gap)
+    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst))
+
+
+def bisected(grid: Any) -> Any:
+    """Every step cut in two. A graded grid of twice the steps is not that, and has other errors."""
+    times = np.asarray(grid.times)
+    sizes = np.diff(times)
+    if np.ptp(sizes) <= 1e-12 * grid.end:
+        return Uniform(grid.end, 2 * grid.steps)
+    return np.insert(times, np.arange(1, len(times)), times[:-1] + sizes / 2)
+
+
+def solve_reference(case: Case, steps: int, order: float, comm: MPI.Comm) -> tuple[Setup, str]:
+    """Run the most accurate scheme that the equation takes. `order` is that of the case's own."""
+    own = replace(case.time, steps=steps)
+    plain = replace(own, nonlinearity="implicit", theta=None, corrections=None, start_substeps=None)
+    # At the end time, a grading of 3 is enough for the full order of either scheme.
+    choices = [replace(plain, scheme="l2", grading=3.0), replace(plain, scheme="l1", grading=None)]
+    for time in choices if order < 3 else ():
+        with suppress(InputError):
+            return _solved(replace(case, time=time), comm)
+    return _solved(replace(case, time=own), comm)
+
+
+def _solved(case: Case, comm: MPI.Comm) -> tuple[Setup, str]:
+    setup = build(case, comm)
+    for _ in _steps(setup, setup.grid):
+        pass
+    return setup, setup.scheme.name
+
+
+def _steps(setup: Setup, grid: Grid) -> Iterator[Step]:
+    with march(setup.problem, grid, setup.scheme, **setup.options) as run:
+        yield from run

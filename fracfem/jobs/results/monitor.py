@@ -1,0 +1,102 @@
+"""What is measured at every step. It costs microseconds, and one collective call."""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.assembly.norms import Exact, NodalError, integral_weights, l2_norm
+from fracfem.geometry.probes import Probes
+from fracfem.parallel import largest
+
+ROWS_AT_ONCE = 1024
+
+
+class Monitor:
+    def __init__(
+        self, u: fem.Function, probes: Probes | None, exact: Exact | None, notes: dict[str, Any]
+    ) -> None:
+        self._space, self._array, self._comm = (
+            u.function_space,
+            u.x.array,
+            u.function_space.mesh.comm,
+        )
+        self._owned = self._array[: self._space.dofmap.index_map.size_local]
+        self._weights = integral_weights(self._space)
+        self._probes, self._exact = probes, exact
+        self._error_at = NodalError(self._space, exact) if exact else None
+        self.probe_count = len(probes.local(self._array)) if probes else 0
+        self._rows = np.zeros((ROWS_AT_ONCE, 4 + self.probe_count))
+        self._count, self._shared = 0, np.zeros(4) if self._comm.size > 1 else None
+        self.low = self.high = math.nan
+        self._lowest, self._highest, self._worst = notes.get("extremes", (math.inf, -math.inf, 0.0))
+
+    def measure(self, t: float, urgency: int = 0) -> int:
+        """Add a row. The ranks agree on the greatest `urgency` in the same call, and it returns."""
+        owned = self._owned
+        # Indexing by argmin takes a quarter of the time that min does on a small array.
+        low = owned.item(owned.argmin()) if owned.size else math.inf
+        high = owned.item(owned.argmax()) if owned.size else -math.inf
+        error = self._error_at(self._array, t) if self._error_at and t > 0 else 0.0
+        if error != error:
+            error = math.inf  # a maximum may drop a NaN
+        if self._shared is not None:
+            self._shared[:] = -low, high, error, urgency
+            self._comm.Allreduce(MPI.IN_PLACE, self._shared, op=MPI.MAX)
+            depth, high, error, agreed = self._shared.tolist()
+            low, urgency = -depth, int(agreed)
+        row = self._rows[self._count]
+        self._count += 1
+        row[0], row[1], row[2], row[3] = t, self._weights.dot(self._array), low, high
+        if self._probes is not None:
+            row[4:] = self._probes.local(self._array)
+        self.low, self.high = low, high
+        if error > self._worst:
+            self._worst = error
+        return urgency
+
+    @property
+    def full(self) -> bool:
+        return self._count == ROWS_AT_ONCE
+
+    def take_rows(self) -> np.ndarray:
+        """The rows since the last call, with the ranks' shares added up. Collective."""
+        rows, self._count = self._rows[: self._count].copy(), 0
+        self._lowest = rows[:, 2].min(initial=self._lowest).item()
+        self._highest = rows[:, 3].max(initial=self._highest).item()
+        if self._shared is not None:
+            if self._comm.rank > 0:
+                rows[:, [0, 2, 3]] = 0.0
+            self._comm.Allreduce(MPI.IN_PLACE, rows)
+        return rows
+
+    def notes(self) -> dict[str, Any]:
+        """What a resumed run needs, as of the last rows taken."""
+        return {"extremes": [self._lowest, self._highest, self._worst]}
+
+    def summary(self, t: float) -> dict[str, Any]:
+        """The entries `final`, `range` and `error`, with u at time t. It ends the rows."""
+        self.take_rows()
+        self.measure(t)
+        _, integral, low, high, *probes = self.take_rows()[0].tolist()
+        norm = l2_norm(self._space, self._array)
+        entries: dict[str, Any] = {
+            "final": {
+                "l2_norm": norm,
+                "integral": integral,
+                "min": low,
+                "max": high,
+                "probes": probes,
+            },
+            "range": [self._lowest, self._highest],
+        }
+        if self._error_at:
+            entries["error"] = {
+                "l2": l2_norm(self._space, self._array, self._exact, t),
+                "max": largest(self._comm, self._error_at(self._array, t)),
+                "max_all_times": self._worst,
+            }
+        return entries

@@ -1,0 +1,63 @@
+"""The plots of a run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.jobs.results.series import Series
+from fracfem.plots.png_files import Snapshots, plot_field, plot_series, plot_steps
+from fracfem.parallel import together
+
+PANELS = ".snapshots.npz"  # the snapshots so far, kept beside a checkpoint
+PLOTS = ("field.png", "snapshots.png", "probes.png", "range.png", "steps.png")
+
+
+class Pictures:
+    def __init__(self, directory: Path, u: fem.Function, resumed_at: float | None) -> None:
+        started = perf_counter()
+        self._directory, self._u = directory, u
+        self._snapshots = Snapshots(u.function_space)
+        if resumed_at is not None:
+            self._snapshots.load(directory / PANELS, resumed_at)
+        self.seconds = perf_counter() - started  # on snapshots, which are no part of the stepping
+
+    def add(self, array: np.ndarray, t: float) -> None:
+        started = perf_counter()
+        self._snapshots.add(array, t)
+        self.seconds += perf_counter() - started
+
+    def save(self) -> None:
+        self._snapshots.save(self._directory / PANELS)
+
+    def draw(
+        self,
+        t: float,
+        series: Series | None,
+        points: Sequence[Sequence[float]],
+        *,
+        frames: int,
+        adaptive: bool,
+    ) -> None:
+        field, snapshots, probes, extremes, steps = (self._directory / name for name in PLOTS)
+        space = self._u.function_space
+        plot_field(field, space, self._u.x.array, title=f"u at t = {t:.6g}")
+        if frames > 1:
+            self._snapshots.plot(snapshots)
+        with together(space.mesh.comm):
+            if series is not None and t > 0:
+                columns = series.read()
+                times = columns["t"]
+                if points:
+                    chosen = {_label(n, p): columns[f"probe_{n}"] for n, p in enumerate(points, 1)}
+                    plot_series(probes, times, chosen)
+                else:
+                    plot_series(extremes, times, {"max": columns["max"], "min": columns["min"]})
+                if adaptive:
+                    plot_steps(steps, times)
+
+
+def _label(number: int, point: Sequence[float]) -> str:
+    return f"{number}: at ({', '.join(f'{x:g}' for x in point)})"

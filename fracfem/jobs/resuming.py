@@ -1,0 +1,126 @@
+"""What the output folder holds, and so whether a run begins, goes on, or is already done."""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+from fracfem.cases.case import Case
+from fracfem.errors import InputError
+from fracfem.jobs.results.folder import Folder
+from fracfem.jobs.results.series import Mark, check_series
+from fracfem.parallel import on_root
+from fracfem.storage.checkpoints.vectors import Verified, verify
+
+CHECKPOINT = "checkpoint.bin"
+SERIES = "series.csv"
+AFRESH = "start afresh with --overwrite in place of --resume"
+
+
+@dataclass(frozen=True)
+class Start:
+    """`notes` and `finished` are both empty for a run that begins at t = 0."""
+
+    identity: dict[str, str]
+    notes: dict[str, Any] = field(default_factory=dict)  # of the checkpoint to go on from
+    finished: dict[str, Any] = field(default_factory=dict)  # the summary of a run that is done
+    checkpoint: Verified | None = None
+
+
+def find_start(
+    comm: MPI.Comm, folder: Folder, case: Case, *, resume: bool, overwrite: bool
+) -> Start:
+    """Changes nothing in the folder. Collective."""
+    identity = on_root(comm, lambda: _identify(case))
+    _require_one_case(comm, case)
+    summary, present = on_root(comm, lambda: (folder.read_summary(), folder.present()))
+    if summary.get("status") == "finished":
+        if not resume:
+            return Start(identity)
+        _require_same(identity, summary.get("case"), f"The finished run in {folder.path}")
+        return Start(identity, finished=summary)
+    if resume and CHECKPOINT in present:
+        path = verify(comm, folder.path / CHECKPOINT)
+        notes = path.description["header"].get("notes") or {}
+        _require_same(identity, notes.get("case"), f"The checkpoint {path}")
+        on_root(comm, lambda: check_series(folder.path / SERIES, Mark(*notes["series"])))
+        return Start(identity, notes=notes, checkpoint=path)
+    if not (resume or overwrite) and present & {CHECKPOINT, SERIES}:
+        reached = f", {summary['status']} at t = {summary['time']:.6g}" if "time" in summary else ""
+        raise InputError(
+            f"{folder.path} holds an unfinished run{reached}. Go on with --resume, replace it "
+            "with --overwrite, or choose another folder with --output."
+        )
+    if resume:
+        _require_no_run_elsewhere(comm, folder)
+    return Start(identity)
+
+
+def _require_one_case(comm: MPI.Comm, case: Case) -> None:
+    """Ranks that share no folder each read their own copy of the case file."""
+    output = case.output
+    own = (
+        case.identity(),
+        repr(case.solver),
+        output.probes,
+        output.times,
+        output.frames,
+        output.plots,
+    )
+    differs = comm.allgather(own != comm.bcast(own))
+    if any(differs):
+        raise InputError(
+            f"Rank {differs.index(True)} read another case than rank 0: the ranks do not share the "
+            "folder of the case file. Put it in a shared one, or give every node the same copy."
+        )
+
+
+def _require_no_run_elsewhere(comm: MPI.Comm, folder: Folder) -> None:
+    """Refuse to start afresh when the checkpoint is on the disk of another rank than 0."""
+    found = False
+    with suppress(OSError):  # opening it asks a network file system, and not its cache
+        (folder.path / CHECKPOINT).open("rb").close()
+        found = comm.rank > 0
+    hosts = comm.allgather(MPI.Get_processor_name() if found else None)
+    if any(hosts):
+        rank = next(rank for rank, host in enumerate(hosts) if host)
+        raise InputError(
+            f"The ranks do not share the folder {folder.path}: rank {rank}, on {hosts[rank]}, has "
+            "a checkpoint there, and rank 0 has none. Copy that folder to rank 0's node or to a "
+            f"shared place, or {AFRESH}."
+        )
+
+
+def _identify(case: Case) -> dict[str, str]:
+    """What must not change on a resume, by dotted key. The probes are columns of the series."""
+    identity = case.identity() | {"output.probes": json.dumps(case.output.probes)}
+    if case.mesh.file is not None:
+        # Reading the mesh will say what is wrong with a file that cannot be opened.
+        with suppress(OSError), case.mesh.file.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+            identity["mesh.file"] = f"a file with checksum {digest[:12]}"
+    return identity
+
+
+def _require_same(identity: dict[str, str], recorded: Any, what: str) -> None:
+    if not isinstance(recorded, dict):
+        raise InputError(f"{what} did not come from a case file. Move it, or {AFRESH}.")
+    changes = [
+        f"{key} was {_shown(recorded.get(key))} and is now {_shown(identity.get(key))}"
+        for key in recorded | identity
+        if recorded.get(key) != identity.get(key)
+    ]
+    if changes:
+        more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
+        raise InputError(
+            f"{what} belongs to another problem: {'; '.join(changes[:3])}{more}. "
+            f"Change that back, choose another folder with --output, or {AFRESH}."
+        )
+
+
+def _shown(value: str | None) -> str:
+    text = "not set" if value is None else str(value)
+    return text if len(text) <= 70 else f"{text[:67]}..."

@@ -1,0 +1,179 @@
+"""Convergence studies: a case run at several levels, with its errors and their rates."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from fracfem.cases.building.builder import Setup, build
+from fracfem.cases.case import Case
+from fracfem.cases.reading.reader import CaseSource
+from fracfem.errors import InputError, suggest
+from fracfem.geometry.meshes.shapes import require_cells
+from fracfem.jobs.levels import (
+    Errors,
+    against_exact,
+    against_finer,
+    against_reference,
+    refined,
+    solve_reference,
+)
+from fracfem.jobs.progress import say
+from fracfem.jobs.results.folder import Folder, writing
+from fracfem.jobs.run import PathLike, open_case, single_thread
+from fracfem.jobs.summary import count_dofs
+from fracfem.parallel import on_root
+from fracfem.plots.png_files import plot_study
+from fracfem.ram import require_memory
+
+type Row = dict[str, Any]
+
+REFINEMENTS = ("time", "space", "both")
+NORMS = {"l2": "L2, at the end", "max": "nodal, at the end", "max_all_times": "nodal, all times"}
+COLUMNS = ("steps", "dofs", *(f"{kind}_{norm}" for kind in ("error", "rate") for norm in NORMS))
+TABLE, PLOT = "study.csv", "study.png"
+
+
+@single_thread()
+def study(
+    case: CaseSource,
+    *,
+    refine: str,
+    levels: int,
+    reference_steps: int | None = None,
+    overrides: Sequence[str] = (),
+    output: PathLike | None = None,
+    quiet: bool = True,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> list[Row]:
+    """Do what `fracfem study` does, and return the rows of study.csv as dicts. Collective.
+
+    `case` is the path of a case file, or a dictionary of its tables. The first level is the case
+    as it stands. An entry that does not apply is None.
+    """
+    posed, folder = open_case(case, overrides, output, comm)
+    refine = refine.lower()
+    _check_request(posed, refine, levels, reference_steps)
+    on_root(comm, lambda: folder.check((TABLE, PLOT)))
+    time, space = refine != "space", refine != "time"
+    tell = say if not quiet and comm.rank == 0 else lambda text: None
+
+    setup = build(posed, comm)
+    orders, reference = setup.expected_orders, None
+    _check_room(posed, setup, levels - (setup.exact is not None), time, space)
+    if reference_steps is not None:
+        reference, scheme = solve_reference(posed, reference_steps, orders["time"], comm)
+        against = f"{reference_steps:,} steps of {scheme}"
+    elif setup.exact is not None:
+        against = "the exact solution"
+    else:
+        halved = ["each step bisected"] * time + ["each cell split"] * space
+        against = f"a run with {' and '.join(halved)}"
+    slope = min(orders[part] for part in REFINEMENTS[:2] if refine in (part, "both"))
+    tell(f"{posed.name}: errors against {against}. For smooth data, expect rate {slope:.3g}.")
+    tell(_line(COLUMNS))
+
+    rows: list[Row] = []
+    for level in range(levels):
+        current = refined(posed, time=level * time, space=level * space)
+        if level:
+            del setup  # frees the last level before the next is built
+            setup = build(current, comm)
+        if reference is not None:
+            errors = against_reference(setup, reference)
+        elif setup.exact is not None:
+            errors = against_exact(setup, setup.exact)
+        else:
+            errors = against_finer(current, setup, time=time, space=space)
+        rows.append(_row(errors, count_dofs(setup), rows[-1] if rows else None))
+        tell(_line([_shown(name, value) for name, value in rows[-1].items()]))
+        with writing(folder):
+            on_root(comm, lambda: _write_table(folder, rows))
+    if posed.output.plots:
+        with writing(folder):
+            on_root(comm, lambda: _plot(folder, rows, refine, slope))
+    rate = rows[-1]["rate_l2"]
+    if setup.exact and not reference and refine != "both" and rate is not None and rate < slope / 2:
+        fixed = "space" if time else "time"
+        tell(f"The rate is low. If the error in {fixed} has taken over, use --refine both.")
+    tell(f"Results are in {folder.path}")
+    return rows
+
+
+def _check_request(case: Case, refine: str, levels: int, reference_steps: int | None) -> None:
+    if refine not in REFINEMENTS:
+        raise InputError(f"--refine cannot be '{refine}'. {suggest(refine, REFINEMENTS)}")
+    if not 1 <= levels <= 40:
+        raise InputError(
+            f"--levels must be from 1 to 40, since each doubles the last, not {levels}."
+        )
+    if refine != "space" and case.time.tolerance is not None:
+        raise InputError(
+            f"--refine {refine} doubles time.steps, and this case has time.tolerance in its place. "
+            "Give the case steps, or use --refine space."
+        )
+    if reference_steps is not None:
+        if refine != "time":
+            raise InputError(f"--reference-steps goes with --refine time, not --refine {refine}.")
+        if reference_steps <= (finest := (case.time.steps or 0) * 2 ** (levels - 1)):
+            raise InputError(
+                f"--reference-steps must be more than the {finest} steps of the last level, "
+                f"not {reference_steps}. Four times as many is a good start."
+            )
+
+
+def _check_room(case: Case, setup: Setup, doublings: int, time: bool, space: bool) -> None:
+    """Refuse now a last level that cannot fit, and not after the hours that the others take."""
+    mesh, cure = setup.domain.mesh, "Ask for fewer --levels."
+    if space:
+        cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        count = cells * 2.0 ** (mesh.topology.dim * doublings)
+        require_cells(mesh.comm, count, mesh.topology.cell_name(), cure)
+    if time:
+        steps = setup.grid.steps * 2.0**doublings
+        require_memory(mesh.comm, 32 * steps * mesh.comm.size, f"A grid of {steps:.3g} steps", cure)
+
+
+def _row(errors: Errors, dofs: int, coarser: Row | None) -> Row:
+    row: Row = dict.fromkeys(COLUMNS) | {"steps": int(errors.steps), "dofs": dofs}
+    for norm in NORMS:
+        error = row[f"error_{norm}"] = getattr(errors, norm)
+        before = coarser[f"error_{norm}"] if coarser else None
+        if error and before and math.isfinite(error + before):
+            row[f"rate_{norm}"] = math.log2(before / error)
+    return row
+
+
+def _write_table(folder: Folder, rows: list[Row]) -> None:
+    """After every level, so that a study that fails keeps the rows it has."""
+    if len(rows) == 1:
+        folder.remove([PLOT])
+        folder.claim([TABLE])
+    lines = [COLUMNS, *(["" if x is None else repr(x) for x in row.values()] for row in rows)]
+    folder.write(TABLE, "".join(",".join(line) + "\n" for line in lines))
+
+
+def _plot(folder: Folder, rows: list[Row], refine: str, slope: float) -> None:
+    if refine == "space":
+        sizes, label = [2**level for level in range(len(rows))], "refinement of the mesh"
+    else:
+        sizes = [row["steps"] for row in rows]
+        label = "steps" if refine == "time" else "steps, with the mesh refined alike"
+    errors = {
+        words: [row[f"error_{norm}"] for row in rows]
+        for norm, words in NORMS.items()
+        if rows[0][f"error_{norm}"] is not None
+    }
+    folder.claim([PLOT])
+    plot_study(folder.path / PLOT, sizes, errors, slope=slope, label=label)
+
+
+def _shown(column: str, value: float | None) -> str:
+    style = ".3e" if column.startswith("error") else ".2f" if column.startswith("rate") else "d"
+    return "-" if value is None else format(value, style)
+
+
+def _line(cells: Sequence[str]) -> str:
+    widths = (max(len(name), 9 if name.startswith("error") else 7) for name in COLUMNS)
+    return "  ".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))

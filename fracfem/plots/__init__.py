@@ -1,0 +1,1 @@
+"""Graphs, and pictures of a field."""

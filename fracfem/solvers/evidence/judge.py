@@ -1,0 +1,148 @@
+"""The verdict on a step: whether its residual is small enough, row by row.
+
+A row may keep what its time derivative would give if its subfield moved by the tolerance, and what
+rounding leaves of its terms. Both are taken only from matrices that are known to be current: a
+stiff Jacobian of an earlier state would excuse anything.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fracfem.assembly.equations.fields import AffineField, Field
+from fracfem.assembly.equations.parts import Part
+from fracfem.assembly.matrices import row_of_entries
+from fracfem.solvers.evidence.sizes import Sizes
+from fracfem.solvers.linear.algebra import Algebra
+
+# What rounding may leave of a sum, as a share of its terms.
+ROUNDING = 8 * np.finfo(float).eps
+# Keeps a ratio finite where nothing is allowed, and excuses underflow.
+TINY = 1e-250
+
+
+class Verdict(NamedTuple):
+    """Each row's residual in units of what it is `allowed`, and the `worst` in each subfield."""
+
+    allowed: np.ndarray
+    ratios: np.ndarray
+    worst: np.ndarray
+
+    @property
+    def excess(self) -> float:
+        return float(self.worst.max())
+
+    @property
+    def holds(self) -> bool:
+        return self.excess <= 1
+
+
+class Judge:
+    """It judges the increment at which the system was last evaluated. Collective."""
+
+    def __init__(self, algebra: Algebra) -> None:
+        self._algebra, self._system, self._subfields = algebra, algebra.system, algebra.subfields
+        self.sizes = Sizes(self._subfields)
+        system, self._revision = algebra.system, -1
+        self._inertial = [part for part in system.matrices if part.field in system.derivatives]
+        self._inertial_tangents = [
+            part
+            for part in system.tangents
+            if part.field in system.derivatives
+            and not system.holds_unknown(part, system.derivatives)
+        ]
+        self._bending = [part for part in system.tangents if system.holds_unknown(part)]
+        self._responses: list[np.ndarray] = []
+        self._row_sums: dict[Part, np.ndarray] = {}
+
+    def verdict(self, residual: np.ndarray, tolerance: float, *, fresh: bool = False) -> Verdict:
+        """`fresh` says that the Jacobian has been assembled at this very increment."""
+        with self._algebra.timers.solves:
+            self._refresh()
+            self.sizes.measure(self._system.state.array)
+            scales = self._subfields.by_dof(tolerance * self.sizes.scales)
+            allowed = self._response(fresh)
+            allowed *= scales
+            if not fresh and (verdict := self._compare(residual, allowed)).holds:
+                return verdict
+            return self._compare(residual, allowed + ROUNDING * self._terms(fresh))
+
+    def _compare(self, residual: np.ndarray, allowed: np.ndarray) -> Verdict:
+        ratios = np.abs(residual)
+        ratios /= allowed + TINY
+        worst = self._subfields.highest(ratios)[0]
+        if not np.isfinite(self.sizes.magnitudes).all():
+            worst[:] = np.inf
+        return Verdict(allowed, ratios, worst)
+
+    def _refresh(self) -> None:
+        if self._revision != self._system.revision:
+            self._responses = [self._response_of(part.operator.csr) for part in self._inertial]
+            self._row_sums = {}
+            self._revision = self._system.revision
+
+    def _response(self, fresh: bool) -> np.ndarray:
+        """By how much the time derivatives of each row change, if its subfield grows by 1."""
+        pairs = list(zip(self._inertial, self._responses, strict=True))
+        if fresh:
+            pairs += [(p, self._response_of(p.operator.csr)) for p in self._inertial_tangents]
+        total = np.zeros(self._algebra.numbering.length)
+        for part, response in pairs:
+            # An error spreads to the nodes with the least lead, so that one counts.
+            total += part.value * min(part.field.extremes) * response
+        return np.abs(total, out=total)
+
+    def _response_of(self, matrix: csr_array) -> np.ndarray:
+        """About the row sums of a mass matrix, and about 0 for a stiffness matrix.
+
+        Sums are pooled over each row's neighbours, since those of quadratic elements may be 0.
+        """
+        labels, rows, gather = self._subfields.labels, row_of_entries(matrix), self._gather
+        own = labels[rows] == labels[matrix.indices]
+        near = csr_array((own * 1.0, matrix.indices, matrix.indptr), matrix.shape)
+        diagonal = matrix.diagonal()
+        sums = np.bincount(rows, matrix.data * own, len(diagonal))
+        shares = np.abs(near @ sums) / (near @ np.abs(diagonal) + TINY)
+        # The derivative of a difference of two fields would not see an error that both share.
+        coupled = np.bincount(rows, np.abs(matrix.data) * ~own, len(diagonal))
+        return gather(diagonal * np.minimum(shares, 2.0)) * (gather(coupled * 1.0) == 0)
+
+    def _terms(self, fresh: bool) -> np.ndarray:
+        """The sum of the absolute values of the terms in each row."""
+        system, subfields = self._system, self._subfields
+        total = np.zeros(len(subfields.labels)) if system.data is None else np.abs(system.data)
+        if system.tangents:
+            total += np.abs(system.nonlinear_residual())
+        parts = [*system.matrices, *(system.tangents if fresh else ())]
+        fields = list(dict.fromkeys([system.state, *(part.field for part in parts)]))
+        values = dict(zip(fields, map(self._values, fields), strict=True))
+        sizes = dict(zip(fields, subfields.highest(*values.values()), strict=True))
+        for part in parts:
+            if part in self._bending or not isinstance(part.field, AffineField):
+                # A slope may be huge just where u is tiny, so only the local values count.
+                total += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
+            else:
+                total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
+        if system.dense:
+            total += 4 * np.abs(system.dense.diagonals).sum() * sizes[system.state][0]
+        return self._gather(total)
+
+    def _values(self, field: Field) -> np.ndarray:
+        """The sizes of what each value of a field is made of, which its rounding is a share of."""
+        values = np.abs(field.array)
+        if not isinstance(field, AffineField):
+            slopes = self._system.slope_of(field)
+            return values + np.abs(slopes) * self._values(self._system.state)
+        return values if field.offset is None else values + np.abs(field.offset)
+
+    def _row_sums_of(self, part: Part) -> np.ndarray:
+        """Of the absolute values, for the columns of each subfield."""
+        if part not in self._row_sums or part in self._system.tangents:
+            matrix, labels = abs(part.operator.csr), self._subfields.labels
+            sums = [matrix @ (labels == label) for label in range(self._subfields.count)]
+            self._row_sums[part] = np.array(sums)
+        return self._row_sums[part]
+
+    def _gather(self, local: np.ndarray) -> np.ndarray:
+        return self._algebra.numbering.gather(local)

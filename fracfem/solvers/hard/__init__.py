@@ -1,0 +1,1 @@
+"""Steps that the quick method cannot solve: penalties, kinks, poles and several roots."""

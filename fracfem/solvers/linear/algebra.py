@@ -1,0 +1,148 @@
+"""A step's equations as algebra: the residual by rows, and a Jacobian to solve with."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fracfem.assembly.equations.system import System
+from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.subfields import Subfields
+from fracfem.solvers.failures import Singular
+from fracfem.solvers.linear.nullspace import NullSpace
+from fracfem.solvers.linear.solver import LinearSolver
+from fracfem.solvers.linear.toeplitz import ToeplitzSolver
+from fracfem.solvers.timing import Timers
+
+# A direct solve that leaves a relative error above this has not solved anything.
+UNSOLVED = 1e-3
+# Data are weighed against at least this share of their terms, so that rounding is no imbalance.
+BALANCE_NOISE = 1e-9
+
+
+class Algebra:
+    """What every nonlinear solver works with. Its methods are collective.
+
+    A residual is summed between ranks, and is 0 at each dof that is not a row of this rank. An
+    increment or a correction has its value at every local dof.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        pattern: Pattern,
+        numbering: Numbering,
+        solver: LinearSolver | ToeplitzSolver,
+        timers: Timers,
+        nullspace: NullSpace | None,
+    ) -> None:
+        self.system, self.pattern, self.numbering = system, pattern, numbering
+        self.solver, self.timers, self.nullspace = solver, timers, nullspace
+        self.subfields = Subfields(system.state.function.function_space)
+        # The Jacobian as it was last assembled, which may be newer than the solver's.
+        self.entries = np.zeros(len(pattern.rows))
+        self.iterations, self._inspected = 0, False
+
+    def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
+        with self.timers.assembly:
+            residual = self.numbering.gather(self.system.residual(increment, predicted=predicted))
+            if self.nullspace:
+                self.nullspace.project(residual)
+        return residual
+
+    def assemble(self) -> None:
+        """Make `entries` the Jacobian at the increment of the last residual."""
+        with self.timers.assembly:
+            self.system.assemble_tangents()
+            self.system.jacobian(self.entries)
+
+    def inertia(self) -> np.ndarray:
+        """The share of the time derivatives in `entries`."""
+        inertia = np.empty_like(self.entries)
+        self.system.jacobian(inertia, inertial=True)
+        return inertia
+
+    def install(self, stiffening: np.ndarray | None = None) -> None:
+        """Give the solver `entries`, with `stiffening` added to the diagonal."""
+        entries, solver = self.entries, self.solver
+        with self.timers.solves:
+            if self.nullspace:
+                entries = self.nullspace.pin(entries, self.pattern)
+            if stiffening is not None:
+                entries = entries.copy()
+                entries[self.pattern.diagonal] += stiffening
+            solver.update(entries)
+            if self.nullspace:
+                self.nullspace.find_balances(self.matrix(), self._solve_transposed)
+        if not self._inspected and self.subfields.count > 1 and not self.system.bends:
+            self._inspected = True
+            self.inspect()
+
+    def correction(self, residual: np.ndarray, reduction: float = 1e-8) -> np.ndarray:
+        """Newton's correction by the solver's matrix."""
+        correction = np.empty_like(residual)
+        with self.timers.solves:
+            self.solver.solve(residual, correction, reduction)
+        return np.negative(correction, out=correction)
+
+    def matrix(self) -> csr_array:
+        return self.pattern.matrix(self.entries)
+
+    def times(self, correction: np.ndarray) -> np.ndarray:
+        """The product with the Jacobian in `entries`."""
+        product, system = self.matrix() @ correction, self.system
+        if system.dense:
+            product += system.state.slope * (system.dense @ correction)
+        return self.numbering.gather(product)
+
+    def diagonal(self, entries: np.ndarray) -> np.ndarray:
+        return self.numbering.gather(entries[self.pattern.diagonal])
+
+    def solve_errors(self) -> np.ndarray:
+        """The relative error of a solve in each subfield, if the solver has `entries`.
+
+        It is found by one round of refinement. The right-hand side is random, since the real one
+        may be zero, or blind to what is wrong.
+        """
+        rows = self.numbering.free & ~self.nullspace.pins if self.nullspace else self.numbering.free
+        units = 1.0
+        if isinstance(self.solver, LinearSolver):
+            units = self.subfields.by_dof(1 / self.solver.scaling.rows)
+        load = np.random.default_rng(0).uniform(-0.5, 1, len(rows)) * units * rows
+        first = self.correction(load)
+        second = self.correction((load + self.times(first)) * rows)
+        errors, sizes = self.subfields.largest(second, first)
+        return np.where(np.isfinite(sizes), errors / np.where(sizes > 0, sizes, np.inf), np.inf)
+
+    def inspect(self) -> None:
+        """Replace a direct solver that cannot solve with `entries`, or refuse a singular matrix."""
+        while self.solver.direct:
+            errors = self.solve_errors()
+            if errors.max() <= UNSOLVED:
+                return
+            if not self.solver.give_way():
+                # Over a very long step a time derivative is all but lost beside the rest, yet it
+                # still fixes its field. Nothing fixes one that has none.
+                inertia = self.pattern.matrix(np.abs(self.inertia())).sum(axis=0)
+                if ((errors > UNSOLVED) & (self.subfields.largest(inertia)[0] == 0)).any():
+                    raise Singular
+                return
+
+    def check_balance(self, increment: np.ndarray) -> None:
+        """Refuse data that leave equations with a null space without a solution."""
+        assert self.nullspace
+        gather, system, matrix = self.numbering.gather, self.system, self.matrix()
+        residual = gather(system.residual(increment))
+        state, given = system.state.array / system.state.slope, self.numbering.rows < 0
+        parts = [state * given]
+        parts += [
+            state * ~given * (self.subfields.labels == k) for k in range(self.subfields.count)
+        ]
+        terms = sum(np.abs(gather(matrix @ part)) for part in parts)
+        noise = BALANCE_NOISE * gather(abs(matrix) @ np.abs(state))
+        self.nullspace.check_balance(residual, terms + np.abs(residual) + noise)
+
+    def _solve_transposed(self, load: np.ndarray) -> np.ndarray:
+        assert isinstance(self.solver, LinearSolver)
+        solution = np.empty_like(load)
+        self.solver.solve(load, solution, 0.0, transposed=True)
+        return solution

@@ -1,0 +1,258 @@
+"""The linear solver: chosen to suit the problem, and replaced by a sturdier one if it fails."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.subfields import Subfields
+from fracfem.errors import InputError, RunError
+from fracfem.solvers.failures import LinearFailure, Singular
+from fracfem.solvers.linear.choices import (
+    FACTORISATIONS,
+    SYMMETRIC_PIVOTING,
+    direct_methods,
+    methods_for,
+    pivoting_package,
+)
+from fracfem.solvers.linear.options import Options, PetscOptions, cause_of
+from fracfem.solvers.linear.scaling import Scaling
+
+# Jacobi gives way to multigrid when it needs more iterations than this to gain a factor e.
+SLOWEST_JACOBI = 14
+# The least and the most by which one iterative solve is asked to reduce a residual.
+REDUCTIONS = (0.1, 1e-13)
+# The extra workspace, in percent, that MUMPS is given in turn when its own estimate falls short.
+WORKSPACES = (200, 2000)
+PETSC_OUT_OF_MEMORY = 55
+NO_MEMORY = (
+    "The linear solver ran out of memory. Use a coarser mesh, more nodes of a cluster, or an "
+    'iterative solver, such as the PETSc option pc_type = "gamg".'
+)
+
+
+class LinearSolver:
+    """Solves with a matrix that is given by its entries on a pattern. Its methods are collective.
+
+    A `plain` one neither scales the matrix nor looks for symmetry, and factorises with pivoting.
+    With `true_residual`, iterations reduce the residual itself, and not the preconditioned one.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        numbering: Numbering,
+        pattern: Pattern,
+        options: PetscOptions | None = None,
+        methods: list[str] | None = None,
+        *,
+        plain: bool = False,
+        true_residual: bool = False,
+    ) -> None:
+        self._true_residual = true_residual
+        self._numbering, self._dim, self._plain = numbering, V.mesh.topology.dim, plain
+        self.options, self._subfields = Options(options), Subfields(V)
+        self.scaling = Scaling(pattern, self._subfields, numbering.comm)
+        self._methods = self._permitted(V, methods or methods_for(V, numbering.total))
+        self._rhs, self._solution = numbering.new_vector(), numbering.new_vector()
+        self._symmetric, self._slow_solves, self._workspaces = not plain, 0, list(WORKSPACES)
+        self.ksp = PETSc.KSP()
+        self.direct, self.iterations, self.setups = True, 0, 0
+        self._needs_setup = True
+        self.matrix = _matrix_on(pattern, numbering)
+        self._values = np.ones(len(pattern.rows) + len(numbering.idle))
+        try:
+            self.reset()
+        except PETSc.Error as error:
+            self.close()
+            raise InputError(f"PETSc refused the solver options: {cause_of(error)}") from None
+
+    @property
+    def update_cost(self) -> float:
+        """Roughly what a new matrix costs, in solves."""
+        if not self.direct:
+            return 2 if self._methods[0] == "jacobi" else 6
+        separator = self._numbering.total ** ((self._dim - 1) / self._dim)
+        return max(3, separator / (16 if self._symmetric else 8))
+
+    def update(self, entries: np.ndarray) -> None:
+        """Take up a new matrix."""
+        scaled = self._values[: len(entries)]
+        if not self._plain:
+            self.scaling.fit(entries)
+        self.scaling.apply(entries, scaled)
+        self.matrix.setValuesCOO(self._values)
+        self._needs_setup = True
+        if self._symmetric and not self.scaling.is_symmetric(scaled):
+            self._symmetric = False
+            self.reset()
+
+    def solve(
+        self, rhs: np.ndarray, into: np.ndarray, reduction: float, *, transposed: bool = False
+    ) -> None:
+        """`rhs` is summed over the ranks. Iterations aim to reduce the residual by a factor."""
+        scaling, by_dof, owned = self.scaling, self._subfields.by_dof, self._numbering.owned
+        before, after = scaling.rows, scaling.columns
+        if transposed:
+            before, after = after, before
+        factors = by_dof(before)
+        factors = factors[:owned] if isinstance(factors, np.ndarray) else factors
+        np.multiply(rhs[:owned], factors, out=self._rhs.getArray())
+        while not self._attempt(reduction, transposed):
+            self._recover()
+        self._numbering.distribute(self._solution, into, by_dof(after))
+        self.options.report_unused()
+
+    def aim_at(self, reduction: float) -> None:
+        """Set by how much iterations reduce the residual, unless the user has."""
+        if self._tuned:
+            self.ksp.setTolerances(rtol=reduction)
+
+    def count_setup(self) -> None:
+        """To be called before `ksp` solves."""
+        if self._needs_setup:
+            self._needs_setup = False
+            self.setups += self.ksp.getPC().getType() not in ("jacobi", "none")
+
+    def give_way(self) -> bool:
+        """Change to the next sturdier method. False if there is none."""
+        if len(self._methods) == 1:
+            return False
+        self._methods = self._methods[1:]
+        self.reset()
+        return True
+
+    def close(self) -> None:
+        for made in (self.ksp, self.matrix):
+            made.destroy()
+        self.options.close()
+
+    def _permitted(self, V: fem.FunctionSpace, methods: list[str]) -> list[str]:
+        """What the user's options leave of the methods."""
+        given = self.options.given
+        if given.get("pc_type") in FACTORISATIONS:
+            # Only a single field is sure to have no zero on the diagonal.
+            own = V.mesh.comm.size == 1 and self._subfields.count == 1 and not self._plain
+            methods = ["petsc", *direct_methods(V)] if own else direct_methods(V)
+            return methods[:1] if self.options.has("pc_factor_mat_solver_type") else methods
+        if self._plain:
+            methods = direct_methods(V)
+        if self.options.has("ksp_", "pc_", "mat_"):
+            # They are meant for the solver itself, and not for one inside it.
+            methods = [name for name in methods if name != "redundant"] or ["gamg"]
+        return methods[:1] if self.options.has("pc_type", "ksp_type") else methods
+
+    def _attempt(self, reduction: float, transposed: bool) -> bool:
+        ksp = self.ksp
+        reduction = max(min(reduction, REDUCTIONS[0]), REDUCTIONS[1])
+        self.aim_at(reduction)
+        self.count_setup()
+        try:
+            (ksp.solveTranspose if transposed else ksp.solve)(self._rhs, self._solution)
+        except PETSc.Error as error:
+            if error.ierr == PETSC_OUT_OF_MEMORY:
+                raise RunError(NO_MEMORY) from None
+            if not self.options.given:
+                raise
+            raise InputError(
+                f"PETSc cannot solve with the given options: {cause_of(error)}"
+            ) from None
+        iterations = ksp.getIterationNumber()
+        self.iterations += iterations
+        if ksp.getConvergedReason() < 0:
+            return False
+        if self._methods[:2] == ["jacobi", "gamg"] and not self.options.given:
+            self._slow_solves += iterations > SLOWEST_JACOBI * math.log(2 / reduction)
+            if self._slow_solves > 2:
+                self.give_way()
+        return True
+
+    def _recover(self) -> None:
+        """After a failed solve: make ready for another, or raise the cause."""
+        code, comm = self.ksp.getConvergedReason(), self._numbering.comm
+        reason = next(
+            name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code
+        )
+        failed = self.ksp.getPC().getFailedReason()
+        lacks_memory = any(comm.allgather(failed == PETSc.PC.FailedReason.FACTOR_OUTMEMORY))
+        may_retry = lacks_memory and bool(self._workspaces)
+        if may_retry:
+            self.options.set_default("mat_mumps_icntl_14", self._workspaces.pop(0))
+        self.reset()  # a failed factorisation would taint the next one
+        if may_retry:
+            return
+        if lacks_memory:
+            raise RunError(NO_MEMORY)
+        if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
+            raise LinearFailure("the residual is not finite")
+        if not all(comm.allgather(bool(np.isfinite(self._values).all()))):
+            raise LinearFailure("a coefficient is not finite")
+        if self.give_way():
+            return
+        if "PC" in reason and self.direct:
+            raise Singular
+        raise LinearFailure(f"the linear solver ended with {reason}")
+
+    def reset(self) -> None:
+        """Make PETSc's solver anew, for the present method."""
+        self.ksp.destroy()
+        ksp = self.ksp = PETSc.KSP().create(self._numbering.comm)
+        ksp.setOptionsPrefix(self.options.prefix)
+        ksp.setOperators(self.matrix)
+        method, chosen = self._methods[0], self.options.given.get("pc_type")
+        if chosen in FACTORISATIONS or (chosen is None and method not in ("jacobi", "gamg")):
+            self._factorise(method, chosen)
+        else:
+            self._iterate(str(chosen or method))
+        ksp.setFromOptions()
+        kind = ksp.getPC().getType()
+        self.direct = ksp.getType() == "preonly" and kind in (*FACTORISATIONS, "redundant")
+        self._tuned = ksp.getType() != "preonly" and not self.options.has("ksp_rtol", "ksp_atol")
+        self._needs_setup, self._slow_solves = True, 0
+
+    def _factorise(self, method: str, chosen: object) -> None:
+        pc, options = self.ksp.getPC(), self.options
+        self.ksp.setType("preonly")
+        package = None
+        if method == "pivoting":
+            package = pivoting_package(serial=self._numbering.comm.size == 1)
+        halved = self._symmetric and package in (None, *SYMMETRIC_PIVOTING)
+        kind = str(chosen or ("cholesky" if halved else "lu"))
+        ordering = "nd" if self._dim > 1 else "rcm"
+        # PETSc's own test for a zero pivot is absolute. The residual is the better judge.
+        settings = {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
+        if method == "redundant":
+            pc.setType("redundant")
+            for name, value in {"pc_type": kind, **settings}.items():
+                options.set_default(f"redundant_{name}", value)
+            return
+        pc.setType(kind)
+        if package:
+            pc.setFactorSolverType(package)
+        elif not options.has("pc_factor_mat_solver_type"):
+            pc.setFactorOrdering(ordering)
+            pc.setFactorPivot(zeropivot=1e-300)
+
+    def _iterate(self, preconditioner: str) -> None:
+        ksp, chosen = self.ksp, self.options.has("pc_type")
+        conjugate = self._symmetric and preconditioner in ("jacobi", "gamg")
+        ksp.setType("cg" if conjugate else "gmres")
+        ksp.getPC().setType(preconditioner)
+        if self._true_residual and not self.options.has("ksp_type", "ksp_norm", "ksp_pc_side"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(atol=0.0, max_it=2000 if chosen or preconditioner == "gamg" else 500)
+
+
+def _matrix_on(pattern: Pattern, numbering: Numbering) -> PETSc.Mat:
+    """Its entries are those of the pattern, and then the diagonal of the rows with no equation."""
+    sizes, rows, idle = (numbering.owned, numbering.total), numbering.rows, numbering.idle
+    matrix = PETSc.Mat().create(numbering.comm)
+    matrix.setSizes((sizes, sizes), numbering.block)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(
+        np.concatenate([rows[pattern.rows], idle]), np.concatenate([rows[pattern.columns], idle])
+    )
+    return matrix

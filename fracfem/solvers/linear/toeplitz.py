@@ -1,0 +1,142 @@
+"""A dense Toeplitz term on a uniform interval: its products and solves, by the FFT."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.linalg import toeplitz
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from fracfem.assembly.equations.fields import AffineField
+from fracfem.assembly.matrices import Pattern
+from fracfem.errors import InputError
+from fracfem.solvers.failures import LinearFailure
+from fracfem.solvers.linear.options import PetscOptions
+
+type Map = Callable[[np.ndarray], np.ndarray]
+
+# Written out in full, the term costs the cube of its size to factorise.
+MOST_WRITTEN_OUT = 4096
+
+
+class ToeplitzTerm:
+    """It couples `dofs`, in this order. `diagonals` runs from the one above the main downwards."""
+
+    def __init__(self, dofs: np.ndarray, diagonals: np.ndarray) -> None:
+        self.dofs, self.diagonals, self.product = dofs, diagonals, _multiplier(diagonals)
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(vector)
+        result[self.dofs] = self.product(vector[self.dofs])
+        return result
+
+    def matrix(self, length: int) -> csr_array:
+        """Written out, for the plain solver."""
+        count = len(self.dofs)
+        if count > MOST_WRITTEN_OUT:
+            raise InputError(
+                "The `plain` solver writes the space-fractional matrix out in full, and takes at "
+                f"most {MOST_WRITTEN_OUT} cells. Check the case on a coarser mesh."
+            )
+        first_row = np.pad(self.diagonals[1::-1], (0, count))[:count]
+        full = coo_array(toeplitz(self.diagonals[1:], first_row))
+        dofs = self.dofs.astype(np.int32)
+        return csr_array((full.data, (dofs[full.row], dofs[full.col])), (length, length))
+
+    def solver(
+        self, state: AffineField, pattern: Pattern, options: PetscOptions | None
+    ) -> "ToeplitzSolver":
+        if options:
+            raise InputError("The space-fractional equation uses no PETSc solver, and no options.")
+        return ToeplitzSolver(self, state, pattern)
+
+
+class ToeplitzSolver:
+    """For the term plus a tridiagonal matrix. It stands in for a `LinearSolver`.
+
+    With its diagonals averaged the sum is Toeplitz, and has an explicit inverse. That is the
+    answer where they are constant, and otherwise the preconditioner.
+    """
+
+    update_cost = 20.0
+
+    def __init__(self, term: ToeplitzTerm, state: AffineField, pattern: Pattern) -> None:
+        self._term, self._state, self._pattern = term, state, pattern
+        self.direct, self.iterations, self.setups = False, 0, 0
+
+    def update(self, entries: np.ndarray) -> None:
+        term, slope, self.setups = self._term, self._state.slope, self.setups + 1
+        sparse = self._pattern.matrix(entries)[term.dofs][:, term.dofs]
+        diagonals = slope * term.diagonals
+        for index in range(min(3, len(diagonals))):
+            values = sparse.diagonal(1 - index)
+            diagonals[index] += values.mean() if len(values) else 0.0
+        self._scale = np.abs(diagonals).max()
+        self._product = lambda x: (sparse @ x + slope * term.product(x)) / self._scale
+        self._inverse = _inverse(diagonals / self._scale)
+        probe = np.sin(np.linspace(0.1, 3, len(term.dofs)))
+        self.direct = bool(np.abs(self._inverse(self._product(probe)) - probe).max() < 1e-10)
+
+    def solve(self, rhs: np.ndarray, into: np.ndarray, reduction: float) -> None:
+        solution = self._inverse(rhs[self._term.dofs] / self._scale)
+        self.iterations += 1
+        if not self.direct:
+            accuracy = min(max(reduction, 1e-7), 0.1) / 10
+            solution = _solve(lambda x: self._inverse(self._product(x)), solution, accuracy)
+        into[:] = 0.0
+        into[self._term.dofs] = solution
+
+    def give_way(self) -> bool:
+        return False
+
+    def reset(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+def _multiplier(diagonals: np.ndarray) -> Map:
+    count = len(diagonals) - 1
+    size = next_fast_len(2 * count + 1, real=True)
+    symbol = rfft(diagonals, size)
+    return lambda x: irfft(symbol * rfft(x, size), size)[1 : count + 1]
+
+
+def _inverse(diagonals: np.ndarray) -> Map:
+    """By the Gohberg-Semencul formula, from the first and last columns of the inverse."""
+    count, product = len(diagonals) - 1, _multiplier(diagonals)
+    size = next_fast_len(2 * count + 1, real=True)
+    symbol = rfft(np.roll(np.pad(diagonals, (0, size - count - 1)), -1))
+
+    def circulant(x: np.ndarray) -> np.ndarray:
+        return irfft(rfft(x, size) / symbol, size)[:count]
+
+    def column(index: int) -> np.ndarray:
+        unit = np.zeros(count)
+        unit[index] = 1.0
+        return circulant(_solve(lambda x: product(circulant(x)), unit, 1e-14))
+
+    first, last = column(0), column(-1)
+    lower = [rfft(part, size) for part in (first, np.pad(last[:-1], (1, 0)))]
+    upper = [rfft(part, size).conj() for part in (last[::-1], np.pad(first[:0:-1], (1, 0)))]
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        spectrum = rfft(x, size)
+        inner = [rfft(irfft(part * spectrum, size)[:count], size) for part in upper]
+        return irfft(lower[0] * inner[0] - lower[1] * inner[1], size)[:count] / first[0]
+
+    return apply
+
+
+def _solve(product: Map, rhs: np.ndarray, accuracy: float) -> np.ndarray:
+    if not np.isfinite(rhs).all():
+        raise LinearFailure("the residual is not finite")
+    operator = LinearOperator((len(rhs), len(rhs)), product, dtype=float)
+    solution, _ = gmres(operator, rhs, rtol=accuracy, restart=60, maxiter=3)
+    if not np.linalg.norm(product(solution) - rhs) <= max(accuracy * 10, 1e-6) * np.linalg.norm(
+        rhs
+    ):
+        raise LinearFailure("GMRES did not converge on the space-fractional system")
+    return solution

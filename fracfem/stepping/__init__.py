@@ -1,0 +1,1 @@
+"""The march through time, one step after another."""

@@ -1,0 +1,103 @@
+"""The fields of a system that have no time derivative, under schemes that look inside a step.
+
+Such a scheme finds them at its own point of the step. The straight line from the last step through
+that point would carry any jump on for ever, with alternating sign. So a field that its own
+equations determine is solved for again at the step's end. Any other, such as a pressure, is
+continued to the end with a limited slope.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.assembly.subfields import Subfields
+from fracfem.forms.dependence import dependence
+from fracfem.schemes.rules import Rule
+from fracfem.solvers.failures import StepFailure
+from fracfem.stepping.equation import Equation
+
+
+class AlgebraicFields:
+    """Its methods are collective."""
+
+    def __init__(
+        self, equation: Equation, labels: np.ndarray, algebraic: set[int], determined: set[int]
+    ) -> None:
+        self._equation, free = equation, equation.numbering.rows >= 0
+        self._loose = np.flatnonzero(np.isin(labels, list(algebraic)) & free)
+        self._determined = np.isin(labels, list(determined))
+        self._newton = equation.newton_for(self._determined) if determined else None
+
+    def extend(self, increment: np.ndarray, fraction: float, trend: np.ndarray) -> None:
+        """Mend a solved step's increment. `trend` is the last one, scaled to this step's size."""
+        line, trend = increment[self._loose], trend[self._loose]
+        slope = np.where(np.abs(trend) < np.abs(line), trend, line)
+        slope *= np.sign(trend) == np.sign(line)
+        increment[self._loose] = fraction * line + (1 - fraction) * slope
+
+    def determine(self, state: np.ndarray, time: float, tolerance: float) -> np.ndarray:
+        """The change to a state that makes it meet those equations at this time."""
+        equation, change = self._equation, np.zeros_like(state)
+        if self._newton is None:
+            return change
+        fixed = equation.constraints.fixed
+        change[fixed] = (equation.constraints.values(time) - state[fixed]) * self._determined[fixed]
+        equation.pose_at_rest(state, time)
+        try:
+            self._newton.solve(change, tolerance)
+        except StepFailure:  # they do not determine these fields after all
+            self._newton.forget()
+            change[:] = 0.0
+        return change
+
+
+def _classify(equation: Equation, subfields: Subfields) -> tuple[set[int], set[int]]:
+    """The subfields with no time derivative, and those of them that are determined at any time."""
+    if subfields.count == 1:
+        return set(), set()
+    rewritten = equation.rewritten
+    components = np.ndindex(rewritten.u.ufl_shape)
+    labels = dict(zip(components, _labels(equation.space, count()), strict=True))
+    slots = {slot.function for slot in rewritten.slots}
+    holds: dict[int, set[int]] = {label: set() for label in range(subfields.count)}
+    derived, evolving = set(), set()
+    for tested, held in dependence(rewritten.integrals, {rewritten.u, *slots}).items():
+        for function, component in held if tested is not None else ():
+            assert tested is not None
+            holds[labels[tested]].add(labels[component])
+            if function in slots:
+                derived.add(labels[component])
+                evolving.add(labels[tested])
+    algebraic = set(holds) - derived
+    determined = algebraic - evolving
+    while True:
+        held_by_them = set().union(*(holds[label] for label in determined))
+        kept = {label for label in determined & held_by_them if holds[label] & determined}
+        if kept == determined:
+            return algebraic, determined
+        determined = kept
+
+
+def _labels(space: fem.FunctionSpace, numbers: Iterator[int]) -> list[int]:
+    """The subfield of each component of the space's flattened values."""
+    element = space.ufl_element()
+    if not space.num_sub_spaces:
+        return [next(numbers)] * math.prod(space.value_shape)
+    parts = [_labels(space.sub(index), numbers) for index in range(space.num_sub_spaces)]
+    if element.is_symmetric:
+        rows, columns = np.indices(space.value_shape).reshape(2, -1)
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        parts = [parts[place] for place in high * (high + 1) // 2 + low]
+    return [label for part in parts for label in part]
+
+
+def algebraic_fields(equation: Equation, rule: Rule) -> AlgebraicFields | None:
+    """None if there are none, or if the scheme imposes their equations at the end of each step."""
+    if not rule.timeline.fixed or not any(map(rule.looks_elsewhere, (1, 2, rule.timeline.steps))):
+        return None
+    subfields = Subfields(equation.space)
+    algebraic, determined = _classify(equation, subfields)
+    return AlgebraicFields(equation, subfields.labels, algebraic, determined) if algebraic else None

@@ -1,0 +1,1 @@
+"""Ways to choose the steps as a run goes."""

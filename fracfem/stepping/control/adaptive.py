@@ -1,0 +1,161 @@
+"""Choosing each step so that the time error stays below the tolerance."""
+
+import math
+from bisect import bisect_right
+from typing import Any
+
+import numpy as np
+
+from fracfem.assembly.clock import timed_among
+from fracfem.errors import RunError
+from fracfem.forms.traversal import inputs
+from fracfem.schemes.grids import SHORTEST_STEP, Adaptive
+from fracfem.solvers.failures import StepFailure
+from fracfem.solvers.linear.options import PetscOptions
+from fracfem.stepping.control.allowance import Barrier, switch_times
+from fracfem.stepping.control.estimator import Estimator
+from fracfem.stepping.control.runaway import Runaway
+from fracfem.stepping.equation import Equation
+from fracfem.stepping.histories import Memory
+from fracfem.stepping.stepper import Stepper
+
+# The share of the barrier that each step aims at, and the most it may use: between the points at
+# which it is sampled, the residual can be a little larger.
+AIM, LIMIT = 0.92, 0.97
+
+
+def _rounded(size: float) -> float:
+    """Down to four bits. Equal steps share a factorisation, and rounding cannot alter the grid."""
+    mantissa, exponent = math.frexp(size)
+    return math.ldexp(math.floor(mantissa * 16), exponent - 4)
+
+
+class Controller:
+    def __init__(
+        self,
+        equation: Equation,
+        memory: Memory,
+        grid: Adaptive,
+        petsc_options: PetscOptions | None,
+    ) -> None:
+        self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
+        self._tolerance, self.rejected = grid.tolerance, 0
+        self.estimator = Estimator(equation, memory, petsc_options)
+        boundary = equation.constraints.expressions
+        self._moving_boundary = self._depends_on_time(boundary)
+        self._driven = self._moving_boundary or self._depends_on_time(equation.system.expressions)
+        with np.errstate(all="ignore"):
+            switches = switch_times(
+                [*equation.system.expressions, *boundary], equation.clock, grid.end
+            )
+        orders = [field.reading.mean_order for field in equation.derivatives]
+        self._lowest, self._highest = min(orders), max(f.order.high for f in equation.derivatives)
+        self._barrier, self._runaway = Barrier(grid.end, switches, self._lowest), Runaway()
+        self._size = max(grid.end * min(grid.tolerance, 0.01) ** (1 / self._lowest), SHORTEST_STEP)
+        # Data that vary in time could hide a whole pulse inside one long step.
+        self._longest = grid.end / (16 if self._driven else 2)
+
+    def state(self, index: int) -> dict[str, Any]:
+        return {
+            "times": self._timeline.times[: index + 1],
+            "size": self._size,
+            "rejected": self.rejected,
+            "jumps": self._barrier.jumps,
+            "unforeseen": self._barrier.unforeseen,
+            "estimator": self.estimator.state(),
+            "runaway": vars(self._runaway),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for index, time in enumerate(state["times"]):
+            self._timeline.propose(index, time)
+        self._size, self.rejected = state["size"], state["rejected"]
+        self._barrier.jumps, self._barrier.unforeseen = state["jumps"], state["unforeseen"]
+        vars(self._runaway).update(state["runaway"])
+
+    def advance(self, stepper: Stepper, changed: bool) -> None:
+        """Try the next step until it is good enough to accept."""
+        step, barrier = stepper.index + 1, self._barrier
+        start = float(self._timeline.times[step - 1])
+        ahead = bisect_right(barrier.switches, start)
+        stop = barrier.switches[ahead] if ahead < len(barrier.switches) else self._timeline.end
+        if changed or (ahead and barrier.switches[ahead - 1] == start):
+            barrier.jump(start)
+            self.estimator.forget()
+        shortest, size = max(SHORTEST_STEP, 16 * math.ulp(start)), min(self._size, self._longest)
+        lengthened = 0
+        while True:
+            size = max(_rounded(size), shortest)
+            self._timeline.propose(
+                step, stop if start + size >= stop else start + min(size, (stop - start) / 2)
+            )
+            size = self._timeline.size(step)
+            ratio, cause = self._try(stepper, step, size)
+            since = start - barrier.last_jump
+            # A step far longer than the time since the last jump acts like a first one.
+            order = self._lowest + (2 - self._highest - self._lowest) * since / (since + size / 4)
+            if step == 1 and ratio < 0.7 and lengthened < 3 and size < min(self._longest, stop / 2):
+                # The first step makes the largest error, so it should use what it is allowed.
+                size = min(size * (AIM / max(ratio, 1e-2)) ** (1 / order), self._longest)
+                lengthened += 1
+                continue
+            if ratio <= LIMIT:
+                self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
+                magnitude = self._equation.newton.sizes.magnitudes.max()
+                self._runaway.note(start + size, magnitude, self.estimator.amplifies)
+                return
+            self.rejected += 1
+            if size < (0.1 if barrier.is_closing_in(start) else 1e-7) * since:
+                barrier.jump(start)
+            if size <= shortest * 1.5 or (barrier.unforeseen > 1000 and size < 1e-7 * start):
+                raise self._failure(start, size, cause)
+            size *= (
+                max((AIM / ratio) ** (1 / order), 1e-3 ** (1 / order)) if ratio < math.inf else 0.25
+            )
+
+    def _try(self, stepper: Stepper, step: int, size: float) -> tuple[float, str]:
+        """The error as a share of what is allowed, and what went wrong if it is not finite."""
+        equation, end = self._equation, self._timeline.times[step]
+        tolerance = self._tolerance * self._runaway.slack
+        # An error in the solve acts as a residual that is larger by the step's own weight. It must
+        # be too small to sway the choice of steps.
+        allowed = 1e-5 * tolerance * (size / end) ** self._highest
+        self._memory.replan()
+        # On a smooth solution the residual peaks here. Elsewhere it is sampled at three points.
+        places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
+        if self._driven or step % 8 == 0 or size > 0.1 * (end - self._barrier.last_jump):
+            places += [0.5, 0.85]
+        if size > 0.5 * (end - self._barrier.last_jump) and self._lowest < 0.5:
+            places += [self._lowest ** (1 / (1 - self._lowest))]  # the peak on a first step
+        try:
+            stepper.attempt(allowed / max(equation.newton.sizes.magnitudes.max(), 1e-290))
+            errors = [self._error(stepper, step, place) for place in places]
+        except StepFailure as failure:
+            if failure.cure:  # no shorter step would help
+                raise
+            return math.inf, str(failure)
+        if not math.isfinite(sum(errors)):
+            return math.inf, "the residual is not finite"
+        return max(errors) / (tolerance * self._barrier.height(end - size)), ""
+
+    def _error(self, stepper: Stepper, step: int, place: float) -> float:
+        error = self.estimator.error(step, stepper.increment, place, self._barrier)
+        if not self._moving_boundary:
+            return error
+        start, end = self._timeline.times[step - 1 : step + 1]
+        times = (start + 4 * math.ulp(start), start + place * (end - start), end)
+        first, inside, last = map(self._equation.constraints.values, times)
+        return error + self.estimator.lifted(inside - (1 - place) * first - place * last)
+
+    def _depends_on_time(self, expressions: list) -> bool:
+        found = inputs(*expressions)
+        return any(part is self._equation.clock.t for part in found) or bool(timed_among(found))
+
+    def _failure(self, start: float, size: float, cause: str) -> RunError:
+        cause = cause or f"the error stays above the tolerance {self._tolerance:g}"
+        return RunError(
+            f"Adaptive steps cannot go on at t = {start:.10g}: {cause} with a step of {size:.2g}, "
+            "and floating point allows none much shorter. Either the solution blows up, or the "
+            "data jump there and alpha is too small for this tolerance. End the run earlier, "
+            "raise the tolerance, or give a number of steps."
+        )

@@ -1,0 +1,104 @@
+"""The error allowed at each time, and the times at which the data jump.
+
+After Kopteva, "Pointwise-in-time a posteriori error control for time-fractional parabolic
+equations". The error cannot pass a barrier E(t) while the residual stays below Dᵅ E + λ E. The
+barrier is a sum of shares of the tolerance: one from the start, one that grows evenly, which keeps
+its derivative positive at α = 1, and one from each jump in the data.
+"""
+
+import numpy as np
+import ufl
+from ufl import classes as kinds
+from ufl.core.expr import Expr
+
+from fracfem.assembly.clock import Clock
+from fracfem.forms.pointwise import Pointwise, is_pointwise
+from fracfem.forms.traversal import fold_all, holds, nodes
+from fracfem.schemes.kernels import Kernel
+
+UNFORESEEN = 0.05
+
+
+class Barrier:
+    """In units of the tolerance. `switches` are the foreseen jumps."""
+
+    def __init__(self, end: float, switches: list[float], alpha: float) -> None:
+        self.end, self.switches = end, switches
+        # A constant has a derivative that fades as α nears 1, so the growing share takes over.
+        self._growing = 0.05 + 0.45 * alpha**32
+        rest = 1 - self._growing - UNFORESEEN
+        self._foreseen = rest / 2 * bool(switches)
+        self.jumps = [[0.0, rest - self._foreseen]]
+        self.unforeseen = 0
+
+    @property
+    def last_jump(self) -> float:
+        return self.jumps[-1][0]
+
+    def is_closing_in(self, time: float) -> bool:
+        """Whether the last jump was a guess, at what may be the same jump as the one now met."""
+        guessed = self.last_jump > 0 and self.last_jump not in self.switches
+        return guessed and time - self.last_jump < 1e-5 * time
+
+    def jump(self, time: float) -> None:
+        if time == self.last_jump:
+            return
+        if time in self.switches:
+            share = self._foreseen / len(self.switches)
+        elif self.is_closing_in(time):
+            share = self.jumps.pop()[1]
+        else:
+            self.unforeseen += 1
+            share = UNFORESEEN / self.unforeseen / (self.unforeseen + 1)
+        self.jumps.append([time, share])
+
+    def height(self, time: float) -> float:
+        return sum(share for _, share in self.jumps) + self._growing * time / self.end
+
+    def rate(self, kernel: Kernel, start: float, size: float, place: float) -> np.ndarray:
+        """Dᵅ E / E for each order, at a fraction of the step that begins at `start`."""
+        times, shares = np.array(self.jumps).T
+        ages = (start - times + place * size)[None]
+        rates = kernel.scaled(0, ages)[:, 0]
+        if start == self.last_jump:
+            # Half of a new share rises over the first step, which serves α = 1 too.
+            rates[:, -1] = (rates[:, -1] + place * kernel.scaled(1, ages[:, -1:])[:, 0, 0]) / 2
+        growing = self._growing * ages[0, 0] / self.end * kernel.scaled(1, ages[:, :1])[:, 0, 0]
+        return (rates @ shares + growing) / self.height(ages[0, 0])
+
+
+def switch_times(expressions: list[Expr], clock: Clock, end: float) -> list[float]:
+    """The last time before each change in a comparison that depends on t alone."""
+    found: set[float] = set()
+    times = np.unique(
+        np.concatenate([np.linspace(0, end, 4097), end * np.geomspace(1e-12, 1, 500)])
+    )
+    for comparison in _comparisons(expressions, clock) if clock.t is not None else ():
+        test = Pointwise(comparison)
+
+        def holds_at(time: float, test: Pointwise = test) -> bool:
+            clock.set(time)
+            return bool(test())
+
+        values = np.array([holds_at(time) for time in times[1:]])
+        for index in np.flatnonzero(values[1:] != values[:-1]):
+            before, after = times[index + 1], times[index + 2]
+            while before < (middle := (before + after) / 2) < after:
+                before, after = (
+                    (middle, after) if holds_at(middle) == values[index] else (before, middle)
+                )
+            found.add(float(before))
+    ordered = sorted(found)
+    # Two spellings of one time, such as t < 1 and t > 1, differ in the last bit: keep the first.
+    return [b for a, b in zip([0.0, *ordered], ordered, strict=False) if b - a > 1e-14 * b]
+
+
+def _comparisons(expressions: list[Expr], clock: Clock) -> list[Expr]:
+    found = []
+    for expression in expressions:
+        flags = fold_all(expression, lambda node, ok: is_pointwise(node, ok, lambda _: False))
+        for node in nodes(expression):
+            if isinstance(node, kinds.LT | kinds.LE | kinds.GT | kinds.GE) and flags.get(id(node)):
+                placed = any(isinstance(part, ufl.SpatialCoordinate) for part in nodes(node))
+                found += [node] * (holds(node, clock.t) and not placed)
+    return list(dict.fromkeys(found))

@@ -1,0 +1,239 @@
+"""How large an error the residual of the piecewise linear solution can cause.
+
+Let J be the operator in space plus the mass times the barrier's rate μ, and ν its least eigenvalue.
+Where the error first reaches the barrier, testing its equation with itself gives
+‖e‖² ≤ (R, J⁻¹R) / ν. This dual norm, unlike ‖R‖, stays small for rough data. It is a bound for
+linear, symmetric, dissipative problems, and an estimate for others.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from scipy.special import rgamma
+
+from fracfem.assembly.compiling import compile_form
+from fracfem.assembly.matrices import LocalMatrix
+from fracfem.history.readings import Terms
+from fracfem.parallel import max_norm
+from fracfem.schemes.l1 import LinearRule
+from fracfem.solvers.linear.options import PetscOptions
+from fracfem.stepping.control.allowance import Barrier
+from fracfem.stepping.equation import Equation
+from fracfem.stepping.histories import Memory
+
+# A growing solution magnifies early errors. The steps allow for up to so much of that.
+MOST_GROWTH = 20.0
+
+
+@dataclass
+class Operator:
+    """How J was made and what was found of it: enough, with two vectors, to make it again."""
+
+    time: float
+    leads: list[list[float]]
+    references: list[float]
+    gauges: list[float]
+    factors: list[float]
+    age: int = 0
+    boost: float = 1.0
+    least: float = 1.0
+    inertia: float = 0.0
+    allowance: float = 1.0
+
+
+class Estimator:
+    def __init__(
+        self,
+        equation: Equation,
+        memory: Memory,
+        petsc_options: PetscOptions | None,
+    ) -> None:
+        self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
+        V, self._comm = equation.space, equation.numbering.comm
+        dx = ufl.Measure("dx", V.mesh)
+        self._mass = LocalMatrix(
+            ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, final=True
+        )
+        self._mass.assemble()
+        self._volume = self._comm.allreduce(fem.assemble_scalar(compile_form(1 * dx)))
+        options = {k: v for k, v in (petsc_options or {}).items() if "snes_" not in k}
+        self._solver = equation.linear_solver(equation.numbering, options)
+        # Uneven, since a constraint such as incompressibility may remove a constant altogether.
+        rows = equation.numbering.rows
+        self._slowest = (rows >= 0) * (1 + 0.1 * np.cos(np.abs(rows) ** 1.5) * bool(V.value_shape))
+        self._image, self._state = np.zeros_like(self._slowest), np.zeros_like(self._slowest)
+        self._made: Operator | None = None
+        self._evolving: np.ndarray | None = None
+        self._surveyed = False
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether some perturbation of the present state would grow."""
+        return self._made is not None and self._made.allowance > 1
+
+    def forget(self) -> None:
+        self._made = None
+
+    def recover(self) -> None:
+        """After an interruption, which may have left J half made."""
+        self.forget()
+        self._solver.reset()
+
+    def vectors(self) -> list[np.ndarray]:
+        return [self._state, self._slowest]
+
+    def state(self) -> dict[str, Any] | None:
+        return asdict(self._made) if self._made else None
+
+    def restore(self, state: dict[str, Any] | None) -> None:
+        """Once `vectors` are filled. The same J leads a resumed run to the same steps."""
+        if state is not None:
+            self._made, kept = Operator(**state), self._equation.u.copy()
+            spatial, inertial = self._parts(self._made)
+            self._install(spatial + self._made.boost * inertial)
+            self._equation.u[:] = kept
+
+    def error(self, step: int, increment: np.ndarray, place: float, barrier: Barrier) -> float:
+        """The root-mean-square error that the residual at this fraction of the step stands for."""
+        equation, rule = self._equation, LinearRule(self._timeline, place)
+        with equation.timers.history:
+            self._memory.load(step, rule)
+        residual = equation.residual_inside(rule, step, increment)
+        with equation.timers.solves:
+            made, shift = self._follow(step, place, barrier)
+            self._solve(residual, 0.02)
+            pairing, square = self._sums(residual @ self._image, self._square(self._image))
+        # J was made for another μ. By convexity this corrects for that, and errs on the safe side.
+        least = made.least + shift
+        kept = made.least / least
+        bound = square * kept**2
+        if self._evolving is None:  # the pairing means nothing for a saddle point
+            bound = max((abs(pairing) - shift * kept * square) / least, bound)
+        return made.allowance * math.sqrt(bound / self._volume)
+
+    def lifted(self, defect: np.ndarray) -> float:
+        """The same for an error in the boundary values."""
+        lift = np.zeros_like(self._image)
+        lift[self._equation.constraints.fixed] = defect
+        load = self._matrix @ lift
+        if dense := self._equation.system.dense:
+            load += dense @ lift
+        self._solve(load, 0.05)
+        return math.sqrt(self._sums(self._square(lift - self._image))[0] / self._volume)
+
+    def _follow(self, step: int, place: float, barrier: Barrier) -> tuple[Operator, float]:
+        """J, renewed if it has drifted far, and by how much its eigenvalues fall short."""
+        equation, timeline = self._equation, self._timeline
+        start, size, system = timeline.times[step - 1], timeline.size(step), equation.system
+        terms, gauges = [], []
+        for field in equation.derivatives:
+            reading = field.reading
+            rates = reading.summed(barrier.rate(reading.kernel, start, size, place)[:, None, None])
+            terms.append(reading.terms(rates[:, 0], self._image[:0, None], timeline, step))
+            gauges += rates.ravel().tolist()  # for an order that varies, one for each of its values
+        if (made := self._made) and made.age < 30:
+            made.age += not system.steady
+            ratios = [new / (old or 1e-300) for new, old in zip(gauges, made.gauges, strict=True)]
+            pairs = zip(system.factors(), made.factors, strict=True)
+            alike = all(abs(new - old) <= 0.05 * abs(old) for new, old in pairs)
+            if alike and min(ratios) > 0.5 and max(ratios) < min(3, 1.2 * min(ratios)):
+                return made, made.inertia * (min(ratios) - 1)
+        self._made, self._state[:] = None, equation.u
+        leads, references = [t.lead.tolist() for t in terms], [t.reference for t in terms]
+        made = Operator(float(start + place * size), leads, references, gauges, system.factors())
+        self._renew(made)
+        self._made = made
+        return made, 0.0
+
+    def _parts(self, made: Operator) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of J that belong to space, and those that belong to the derivatives."""
+        equation = self._equation
+        spatial, whole = np.zeros((2, len(equation.pattern.rows)))
+        equation.force(self._state, made.time)
+        equation.system.assemble_tangents()
+        equation.system.jacobian(spatial)
+        for field, lead, reference in zip(
+            equation.derivatives, made.leads, made.references, strict=True
+        ):
+            field.scale_by(Terms(self._image[:0], self._image[:0], np.array(lead), reference))
+        equation.system.jacobian(whole)
+        if not self._surveyed:
+            self._find_evolving(whole - spatial)
+        return spatial, whole - spatial
+
+    def _install(self, entries: np.ndarray) -> None:
+        pattern = self._equation.pattern
+        self._matrix = pattern.matrix(entries)
+        nullspace = self._equation.newton.algebra.nullspace
+        self._solver.update(nullspace.pin(entries, pattern) if nullspace else entries)
+
+    def _solve(self, load: np.ndarray, accuracy: float) -> None:
+        """Into `_image`, from a load that is not yet summed between ranks."""
+        algebra = self._equation.newton.algebra
+        load = algebra.numbering.gather(load.copy())
+        if algebra.nullspace:
+            algebra.nullspace.project(load)
+        self._solver.solve(load, self._image, accuracy / 10)
+
+    def _find_evolving(self, inertial: np.ndarray) -> None:
+        """A field with no time derivative may jump, as a flux or a pressure does at the start."""
+        equation = self._equation
+        touched = la.vector(equation.space.dofmap.index_map, equation.space.dofmap.index_map_bs)
+        touched.array[equation.pattern.columns[inertial != 0]] = 1.0
+        touched.scatter_reverse(la.InsertMode.add)
+        touched.scatter_forward()
+        if equation.space.value_shape and self._sums(np.sum(touched.array == 0))[0]:
+            self._evolving = touched.array > 0
+        self._surveyed = True
+
+    def _renew(self, made: Operator) -> None:
+        spatial, inertial = self._parts(made)
+        pattern, dense = self._equation.pattern, self._equation.system.dense
+
+        def quotients() -> tuple[float, float]:
+            mode = self._slowest
+            products = mode[pattern.rows] * mode[pattern.columns]
+            stiff = spatial @ products + (mode @ (dense @ mode) if dense else 0.0)
+            stiff, inert, square = self._sums(stiff, inertial @ products, self._square(mode))
+            return (stiff / square, inert / square) if square and inert else (0.0, 1.0)
+
+        for _ in range(3):
+            least, inertia = quotients()
+            # Where the problem amplifies, more inertia keeps J positive.
+            boost = max(1.0, -3 * least / inertia) if inertia > 0 else 1.0
+            self._install(spatial + boost * inertial)
+            for _ in range(4):
+                self._solve(self._weighed(self._slowest), 0.01)
+                self._slowest[:] = self._image / (max_norm(self._comm, self._image) or 1.0)
+            least, inertia = quotients()
+            if least + boost * inertia > boost * inertia / 2:
+                break
+        made.boost, made.least = boost, abs(least + boost * inertia) or 1.0
+        made.inertia = min(max(inertia, 0.0), made.least)
+        if least < -1e-3 * inertia < 0:
+            alpha = self._equation.derivatives[0].reading.mean_order
+            growth = -least / inertia * made.gauges[0] * self._timeline.end**alpha
+            made.allowance = max(made.least / inertia, 1) * _magnification(alpha, growth)
+
+    def _square(self, vector: np.ndarray) -> float:
+        return vector @ self._weighed(vector)
+
+    def _weighed(self, vector: np.ndarray) -> np.ndarray:
+        if self._evolving is None:
+            return self._mass @ vector
+        return self._evolving * (self._mass @ (self._evolving * vector))
+
+    def _sums(self, *values: float) -> list[float]:
+        return (
+            self._comm.allreduce(np.array(values)) if self._comm.size > 1 else np.array(values)
+        ).tolist()
+
+
+def _magnification(alpha: float, growth: float) -> float:
+    """The Mittag-Leffler function of `growth`, up to the limit."""
+    powers = np.arange(200)
+    return float(min((min(growth, 3.0) ** powers * rgamma(alpha * powers + 1)).sum(), MOST_GROWTH))

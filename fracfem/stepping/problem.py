@@ -1,0 +1,108 @@
+"""The problem: a weak form, its unknown and its boundary conditions."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from fracfem.assembly.constraints import Condition, Dirichlet, Periodic
+from fracfem.errors import InputError
+from fracfem.forms.operators import Derivative
+from fracfem.forms.traversal import inputs, nodes
+from fracfem.stack import check_stack
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find u with F(u; v) = 0 for every test function v, at all times.
+
+    `u` holds the initial data, and later the solution. `t` is the constant that stands for time
+    in the form and the conditions; fracfem sets it. `initial_rate` is u_t(0), for orders above 1.
+    `nullspace` lists the functions that the equations cannot see, such as a constant pressure.
+    """
+
+    F: ufl.Form
+    u: fem.Function
+    bcs: Sequence[Condition] = ()
+    t: fem.Constant | None = None
+    _: KW_ONLY
+    initial_rate: fem.Function | Expr | float | None = None
+    nullspace: Sequence[fem.Function] = ()
+
+    def __post_init__(self) -> None:
+        check_stack()
+        bcs = (
+            self.bcs if isinstance(self.bcs, list | tuple) else [self.bcs] * (self.bcs is not None)
+        )
+        object.__setattr__(self, "bcs", tuple(bcs))
+        if not isinstance(self.u, fem.Function) or len(self.u.function_space.component()):
+            raise InputError(
+                "`u` must be a whole `dolfinx.fem.Function`, holding the initial data. "
+                "For several fields, use one function on a `basix.ufl.mixed_element`."
+            )
+        if self.u.x.array.dtype != np.float64:
+            raise InputError(f"fracfem works in float64, and `u` is {self.u.x.array.dtype}.")
+        if self.t is not None and (not isinstance(self.t, fem.Constant) or self.t.ufl_shape):
+            raise InputError("`t` must be a scalar constant: `dolfinx.fem.Constant(mesh, 0.0)`.")
+        for bc in self.bcs:
+            if not isinstance(bc, Dirichlet | Periodic | fem.DirichletBC):
+                raise InputError(
+                    "`bcs` takes fracfem.Dirichlet, fracfem.Periodic and what "
+                    f"`dolfinx.fem.dirichletbc` makes, but holds a {type(bc).__name__}."
+                )
+            if isinstance(bc, Dirichlet) and any(part is self.u for part in inputs(bc.value)):
+                raise InputError("A Dirichlet value cannot depend on u. Use a term on `ds`.")
+        self._check_nullspace()
+        self._check_form()
+
+    def _check_nullspace(self) -> None:
+        given = () if self.nullspace is None else self.nullspace
+        functions = tuple(given) if isinstance(given, list | tuple) else (given,)
+        object.__setattr__(self, "nullspace", functions)
+        for function in functions:
+            if (
+                not isinstance(function, fem.Function)
+                or function.function_space != self.u.function_space
+            ):
+                raise InputError(
+                    "`nullspace` takes a list of `dolfinx.fem.Function`s in the whole space of u. "
+                    "For a constant pressure, make `f = Function(W)` and interpolate 1 into "
+                    "`f.sub(1)`."
+                )
+
+    def _check_form(self) -> None:
+        if not isinstance(self.F, ufl.Form):
+            raise InputError(
+                f"`F` must be a UFL form, but has the type {type(self.F).__name__}. Write one "
+                "residual, with no `== 0`, and each term times a measure such as `ufl.dx`."
+            )
+        for integral in self.F.integrals():
+            if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+                raise InputError(
+                    f"The form integrates over the part {integral.subdomain_id()} of a measure "
+                    "that has no tags. Make it as `ufl.Measure(..., subdomain_data=tags)`."
+                )
+        parts = list(nodes(*(integral.integrand() for integral in self.F.integrals())))
+        arguments = {part for part in parts if isinstance(part, ufl.Argument)}
+        if any(argument.number() > 0 for argument in arguments):
+            raise InputError("The form holds a TrialFunction. Write the Function u in its place.")
+        if [argument.ufl_function_space() for argument in arguments] != [self.u.function_space]:
+            raise InputError("The form needs one TestFunction, from the same space as u.")
+        if not any(isinstance(part, Derivative) for part in parts):
+            raise InputError(
+                "The form has no time derivative. Add `Caputo(u, alpha)` or "
+                "`RiemannLiouville(u, order)`; `Caputo(u, 1)` is the ordinary one."
+            )
+        for part in parts:
+            if part is self.u or not isinstance(part, fem.Function):
+                continue
+            if part.x._cpp_object is self.u.x._cpp_object:
+                raise InputError("The form holds `u.sub(i)` or `u.split()`. Use `ufl.split(u)`.")
+
+    def _dense_term(self) -> Any:
+        """An operator on u that no sparse matrix can hold, for the models that have one."""
+        return None

@@ -1,0 +1,105 @@
+"""A derivative of varying order, as its L2 projection onto the space.
+
+The projection is the nodal derivative plus a correction that vanishes where u is given. The nodal
+system, which is sparse, then serves as the preconditioner.
+"""
+
+import math
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from fracfem.assembly.equations.derivatives import DerivativeField
+from fracfem.assembly.equations.fields import Extremes, Slope
+from fracfem.assembly.matrices import LocalMatrix, LocalVector
+from fracfem.assembly.numbering import Numbering
+from fracfem.forms.rewriting import Slot
+from fracfem.history.readings import Terms
+from fracfem.solvers.linear.solver import LinearSolver
+from fracfem.solvers.linear.steady import REDUCTION, solver_for
+
+
+class ProjectedField(DerivativeField):
+    def __init__(self, slot: Slot, span: float, tolerance: float, numbering: Numbering) -> None:
+        self._numbering, self._loaded = numbering, False
+        self._solver: LinearSolver | None = None
+        super().__init__(slot, span, tolerance)
+
+    @property
+    def vectors(self) -> int:
+        return super().vectors + self.approximate * self.reading.channels
+
+    def read_order(self) -> None:
+        super().read_order()
+        self.approximate = self.order.mixture is None
+        if not self.approximate:  # with one order throughout, the derivative lies in the space
+            return
+        V, order, count = self.function.function_space, self.order, self.reading.channels
+        self._channels = [fem.Function(V) for _ in range(count)]
+        self._leads, self._log_reference = (
+            fem.Constant(V.mesh, np.zeros(count)),
+            fem.Constant(V.mesh, 0.0),
+        )
+        ends = fem.Constant(V.mesh, np.array([order.low, order.high]))
+        place = 2 * (order.expression - ends[0]) / (ends[1] - ends[0]) - 1
+        basis = [ufl.as_ufl(1.0), place]
+        while len(basis) < count:
+            basis.append(2 * place * basis[-1] - basis[-2])
+        scale = ufl.exp(-order.expression * self._log_reference)
+        past = sum(term * channel for term, channel in zip(basis, self._channels, strict=True))
+        lead = sum(term * self._leads[index] for index, term in enumerate(basis))
+        w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        dx = ufl.Measure("dx", V.mesh, metadata={"quadrature_degree": order.quadrature_degree})
+        self._load = LocalVector(scale * ufl.inner(past, v) * dx)
+        self._weighted = LocalMatrix(scale * lead * ufl.inner(w, v) * dx)
+        self._mass = LocalMatrix(ufl.inner(w, v) * dx, final=True)
+        self.close()
+
+    def set(
+        self, slope: Slope, offset: np.ndarray | None, extremes: Extremes | None = None
+    ) -> None:
+        super().set(slope, offset, extremes)
+        self._loaded = False
+
+    def load(self, terms: Terms) -> None:
+        if not self.approximate:
+            return super().load(terms)
+        V, channels = self.function.function_space, terms.known @ terms.rows
+        super().load(terms._replace(known=np.eye(len(channels)), rows=channels))
+        if self._solver is None:
+            self._mass.assemble()
+            methods = None if V.mesh.comm.size == 1 or V.mesh.topology.dim == 1 else ["jacobi"]
+            self._solver = solver_for(self._mass, V, self._numbering, methods)
+            self._correction, self._assembled = np.zeros(len(self.array)), ((0.0, 0.0), 0.0)
+        for function, values in zip(self._channels, channels, strict=True):
+            function.x.array[:] = values
+        self._leads.value, self._log_reference.value = terms.lead, math.log(terms.reference)
+        self._load.assemble()
+        if self._assembled != (self.extremes, terms.reference):
+            self._weighted.assemble()
+            self._assembled = (self.extremes, terms.reference)
+        self._loaded = True
+
+    def update(self, increment: np.ndarray) -> None:
+        super().update(increment)
+        if self._loaded and self._solver is not None:
+            defect = self._weighted @ increment + self._load.array - self._mass @ self.array
+            self._solver.solve(self._numbering.gather(defect), self._correction, REDUCTION)
+            self.array += self._correction
+
+    def nodal_slope(self, state_slope: float) -> Slope:
+        """The lead's mean about each node, which also suits an order that jumps."""
+        if not self._loaded:
+            return self.slope
+        sums = [channel.x for channel in self._channels[:2]]  # free until the next load
+        for vector, matrix in zip(sums, (self._weighted, self._mass), strict=True):
+            vector.array[:] = matrix.csr.diagonal()
+            vector.scatter_reverse(la.InsertMode.add)
+            vector.scatter_forward()
+        return sums[0].array / sums[1].array
+
+    def close(self) -> None:
+        if self._solver is not None:
+            self._solver.close()
+        self._solver = None

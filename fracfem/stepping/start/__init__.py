@@ -1,0 +1,1 @@
+"""The initial data, and what some schemes do in their first steps."""

@@ -1,0 +1,1 @@
+"""Files that hold results: fields, checkpoints, and the claim on their folder."""

@@ -1,0 +1,1 @@
+"""Checkpoint files, which any number of ranks can write and read."""

@@ -1,0 +1,161 @@
+"""Vectors and a header in one file, which any number of ranks can read.
+
+Rank 0 alone touches the file, and holds one rank's share of one vector at a time.
+`checkpoint_format.py` has the layout.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.fem import FunctionSpace
+
+from fracfem.errors import InputError, RunError
+from fracfem.parallel import on_root, together
+from fracfem.storage.checkpoints.checkpoint_format import (
+    AFRESH,
+    describe,
+    encode,
+    stamp,
+    write_atomically,
+)
+from fracfem.storage.checkpoints.fingerprints import fingerprint
+from fracfem.storage.checkpoints.layouts import (
+    Layout,
+    OtherOrientation,
+    OtherSpace,
+    order_for_reading,
+    order_for_writing,
+)
+
+__all__ = [
+    "AFRESH", "Verified", "fingerprint", "read_header", "read_vectors", "verify", "write_checkpoint"
+]  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Verified(os.PathLike[str]):
+    """The path of a checkpoint that has passed its checksum, which readers then do not repeat."""
+
+    path: Path
+    description: dict[str, Any]
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    __str__ = __fspath__
+
+
+def verify(comm: MPI.Comm, path: str | os.PathLike) -> Verified:
+    """Check the whole file, unless that has been done and it has not changed since. Collective."""
+
+    def description() -> dict[str, Any]:
+        with suppress(OSError):
+            if isinstance(path, Verified) and path.description["stamp"] == stamp(path.path):
+                return path.description
+        return describe(Path(path))
+
+    return Verified(Path(path), on_root(comm, description))
+
+
+def write_checkpoint(
+    path: str | os.PathLike, V: FunctionSpace, vectors: Sequence[np.ndarray], header: dict[str, Any]
+) -> None:
+    """Save local arrays of V and rank 0's header. If that fails, the old file stays. Collective."""
+    comm, path = V.mesh.comm, Path(path)
+    slabs, layout = order_for_writing(V)
+    description = {"header": header, "vectors": len(vectors), "ranks": comm.size, **layout}
+    with together(comm):
+        _check_lengths(V, vectors)
+        start = encode(description) if comm.rank == 0 else b""
+
+    def blocks() -> Iterator[bytes | memoryview]:
+        yield start
+        for vector in vectors:
+            slab = slabs.collect(vector)
+            if comm.rank > 0:
+                private.Ssend(slab, 0)
+                continue
+            for rank, size in enumerate(slabs.sizes):
+                if rank > 0:
+                    slab = np.empty(size)
+                    private.Recv(slab, rank)
+                yield slab.astype("<f8", copy=False).data
+
+    private = comm.Dup()
+    stream, failure = blocks(), None
+    try:
+        if comm.rank == 0:
+            write_atomically(path, stream)
+    except OSError as error:
+        failure = error.strerror or str(error)
+    for _ in stream:  # the other ranks send here, and after a failure rank 0 must still receive
+        pass
+    private.Free()
+    if failure := comm.bcast(failure):
+        raise RunError(
+            f"The checkpoint '{path}' could not be written: {failure}. Any earlier one is kept. "
+            "Free some space, or choose a folder that can be written to."
+        )
+
+
+def read_header(comm: MPI.Comm, path: str | os.PathLike) -> dict[str, Any]:
+    """The header, once the whole file has passed its checksum. Collective."""
+    return verify(comm, path).description["header"]
+
+
+def read_vectors(path: str | os.PathLike, V: FunctionSpace, into: Sequence[np.ndarray]) -> None:
+    """Fill local arrays of V, ghosts too. A refused file leaves them untouched. Collective."""
+    comm = V.mesh.comm
+    stored = verify(comm, path).description
+    try:
+        slabs = order_for_reading(V, cast(Layout, stored), stored["ranks"])
+    except OtherSpace:
+        raise InputError(
+            f"The checkpoint '{path}' is for another mesh or element. {AFRESH}"
+        ) from None
+    except OtherOrientation:
+        raise InputError(
+            f"The unknowns of this element depend on how the mesh is divided. Resume '{path}' on "
+            f"as many ranks as wrote it ({stored['ranks']}), with the same build of DOLFINx."
+        ) from None
+    if stored["vectors"] != len(into):
+        raise InputError(
+            f"The checkpoint '{path}' is from another problem: it holds {stored['vectors']} "
+            f"vectors, and this one needs {len(into)}. {AFRESH}"
+        )
+    with together(comm):
+        _check_lengths(V, into)
+    offset, private = stored["start"], comm.Dup()
+    try:
+        for array in into:
+            failure, mine = None, np.empty(slabs.sizes[comm.rank])
+            if comm.rank > 0:
+                private.Recv(mine, 0)
+            for rank, size in enumerate(slabs.sizes if comm.rank == 0 else ()):
+                slab = np.empty(size) if rank else mine
+                try:
+                    slab[:] = np.fromfile(Path(path), "<f8", size, offset=offset)
+                except (OSError, ValueError) as error:
+                    failure = str(error)
+                offset += 8 * size
+                if rank > 0:
+                    private.Send(slab, rank)
+            if failure := comm.bcast(failure):
+                raise InputError(f"The checkpoint '{path}' cannot be read: {failure}. {AFRESH}")
+            slabs.spread(mine, array)
+    finally:
+        private.Free()
+
+
+def _check_lengths(V: FunctionSpace, arrays: Sequence[np.ndarray]) -> None:
+    index_map = V.dofmap.index_map
+    length = (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
+    if any(np.shape(array) != (length,) or np.iscomplexobj(array) for array in arrays):
+        raise InputError("A checkpoint takes real arrays laid out as `u.x.array`, ghosts included.")
