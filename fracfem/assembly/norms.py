@@ -16,6 +16,7 @@ from fracfem.geometry.coordinates import node_coordinates
 type Exact = Callable[[np.ndarray, float], np.ndarray]
 
 POINTS_AT_ONCE = 2**16
+EXTRA_DEGREE = 5  # of the rule, for an exact solution, which is no polynomial
 
 
 def integral_weights(space: fem.FunctionSpace) -> np.ndarray:
@@ -32,7 +33,9 @@ def l2_norm(
     space: fem.FunctionSpace, array: np.ndarray, minus: Exact | None = None, t: float = 0.0
 ) -> float:
     """‖u‖, or ‖u − minus(x, t)‖. Collective."""
-    rule = _Rule(space, 2 * space.element.basix_element.degree + (0 if minus is None else 5))
+    rule = _Rule(
+        space, 2 * space.element.basix_element.degree + (0 if minus is None else EXTRA_DEGREE)
+    )
     components = array.reshape(-1, space.dofmap.index_map_bs).T
     total = 0.0
     for dofs, nodes, weights in rule.batches():
@@ -83,11 +86,11 @@ class _Rule:
             cells = slice(start, min(start + size, owned))
             nodes = axes.take(mesh.geometry.dofmaps[0][cells], axis=1)
             tangents = [nodes @ slope.T for slope in self._slopes]
-            yield self._space.dofmap.list[cells], nodes, _volume(tangents) * self._weights
+            yield self._space.dofmap.list[cells], nodes, spanned(tangents) * self._weights
 
 
-def _volume(tangents: list[np.ndarray]) -> np.ndarray:
-    """The length, area or volume that one, two or three vectors span."""
+def spanned(tangents: list[np.ndarray]) -> np.ndarray:
+    """Return the length, area or volume that one, two or three vectors (3, ...) span."""
     if len(tangents) == 1:
         return np.linalg.norm(tangents[0], axis=0)
     normal = np.cross(tangents[0], tangents[1], axis=0)

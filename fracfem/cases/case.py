@@ -5,11 +5,14 @@ Defaults are filled in, and a key that does not apply to the case is None.
 
 import json
 import re
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fracfem.expressions.tree import Expression
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 type Tensor = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
 type ByRegion[T] = T | dict[str, T]
@@ -102,8 +105,15 @@ class Output:
     checkpoint_seconds: float
 
 
+# The tables of a case file, in their order, and the keys that each takes.
+TABLES = (Mesh, Equation, Boundary, Space, Time, Solver, Output)
+KEYS = {table.__name__.lower(): [field.name for field in fields(table)] for table in TABLES}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Case:
+    """All the tables of a case, checked as far as they can be without a mesh."""
+
     name: str
     path: Path | None  # of its file, if it has one
     parameters: dict[str, float]
@@ -119,18 +129,19 @@ class Case:
     unit_free: bool = True
 
     def to_toml(self) -> str:
-        """The case as it is run, which runs again from any folder."""
+        """Return the text of the case as it is run, which runs again from any folder."""
         blocks = []
         for name, table in self._tables():
             if name == "output" and not self.output.directory.is_absolute():
                 del table["directory"]
             lines = [f"{_key(key)} = {_toml(value)}" for key, value in table.items()]
             header = "[[boundary]]" if name.startswith("boundary") else f"[{name}]"
-            blocks += ["\n".join([header, *lines, ""])] if lines else []
+            if lines:
+                blocks.append("\n".join([header, *lines, ""]))
         return "\n".join(blocks)
 
     def identity(self) -> dict[str, str]:
-        """All that decides the answer, by dotted key.
+        """Return all that decides the answer, by dotted key. Checkpoints hold this very spelling.
 
         The mesh file's place is left out, since folders move. A checkpoint knows its own mesh.
         """
@@ -141,26 +152,23 @@ class Case:
             if name not in ("solver", "output") and (name, key) != ("mesh", "file")
         }
 
-    def _tables(self) -> list[tuple[str, dict[str, Any]]]:
-        tables = {
-            "mesh": self.mesh,
-            "equation": self.equation,
-            **{f"boundary.{i}": boundary for i, boundary in enumerate(self.boundaries, 1)},
-            "space": self.space,
-            "time": self.time,
-            "solver": self.solver,
-            "output": self.output,
-        }
-        return [("parameters", self.parameters), *((k, _entries(v)) for k, v in tables.items())]
+    def _tables(self) -> list[tuple[str, dict[str, object]]]:
+        tables: list[tuple[str, dict[str, object]]] = [("parameters", dict(self.parameters))]
+        for name in KEYS:
+            if name == "boundary":
+                tables += [(f"{name}.{n}", _entries(b)) for n, b in enumerate(self.boundaries, 1)]
+            else:
+                tables.append((name, _entries(getattr(self, name))))
+        return tables
 
 
-def _entries(table: Any) -> dict[str, Any]:
+def _entries(table: "DataclassInstance") -> dict[str, object]:
     renamed = {"lower": "from", "upper": "to"} if isinstance(table, Distribution) else {}
     values = {renamed.get(f.name, f.name): getattr(table, f.name) for f in fields(table)}
     return {key: value for key, value in values.items() if value not in (None, (), {})}
 
 
-def _toml(value: Any, compact: bool = False) -> str:
+def _toml(value: object, compact: bool = False) -> str:
     match value:
         case Expression(text=str(text)):
             return _toml("".join(text.split()) if compact else text)
@@ -175,7 +183,7 @@ def _toml(value: Any, compact: bool = False) -> str:
         case dict():
             entries = (f"{_key(key)} = {_toml(item, compact)}" for key, item in value.items())
             return f"{{ {', '.join(sorted(entries) if compact else entries)} }}"
-    return _toml(_entries(value), compact) if is_dataclass(value) else str(value)
+    return _toml(_entries(value), compact) if isinstance(value, Distribution) else str(value)
 
 
 def _key(key: str) -> str:

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from fracfem.cli.arguments import parse
-from fracfem.cli.failures import report, require_dolfinx
+from fracfem.cli.commands import parse
+from fracfem.cli.reporting import report, require_dolfinx
 
 
 def slurm_plugin() -> str:
@@ -26,7 +26,7 @@ def output_folder(words: Sequence[str], suffix: str) -> Path:
     from fracfem.cases.reading.reader import read_case
 
     arguments = parse(["run", *words])
-    case = read_case(arguments.case, arguments.set)
+    case = read_case(arguments.case, arguments.overrides)
     return Path(arguments.output or f"{case.output.directory}{suffix}").expanduser()
 
 

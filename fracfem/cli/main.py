@@ -6,21 +6,22 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
-from typing import Any
 
-from fracfem.cli.arguments import parse
-from fracfem.cli.failures import report, require_dolfinx, world
+import fracfem
+from fracfem.cli.commands import JOBS, parse
 from fracfem.cli.new import write_example
+from fracfem.cli.reporting import World, report, require_dolfinx, world
 from fracfem.errors import FracfemWarning
 from fracfem.jobs.interrupts import holding_signals
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Run the command that the words or the process's arguments name, and return its status."""
     words = sys.argv[1:] if words is None else words
     with ExitStack() as stack:
         # A scheduler's signal may come during the imports, and must not kill the run even then.
         interrupts = None
-        if words and words[0] == "run":
+        if words and words[0] in JOBS and JOBS[words[0]].holds_signals:
             interrupts = stack.enter_context(holding_signals(deliver=False))
         comm = world()
         speaks = comm is None or comm.rank == 0
@@ -38,7 +39,7 @@ def main(words: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _execute(arguments: argparse.Namespace, comm: Any) -> None:
+def _execute(arguments: argparse.Namespace, comm: World) -> None:
     if arguments.command == "new":
         if comm is None:
             write_example(arguments.example, arguments.file)
@@ -55,37 +56,15 @@ def _execute(arguments: argparse.Namespace, comm: Any) -> None:
     from fracfem.stack import check_stack
 
     check_stack()
-    if arguments.command == "run":
-        from fracfem.jobs.run import run_case
-
-        run_case(
-            arguments.case,
-            overrides=arguments.set,
-            output=arguments.output,
-            quiet=arguments.quiet,
-            stop_after=arguments.stop_after,
-            resume=arguments.resume,
-            overwrite=arguments.overwrite,
-        )
-    else:
-        from fracfem.jobs.study import study
-
-        study(
-            arguments.case,
-            refine=arguments.refine,
-            levels=arguments.levels,
-            reference_steps=arguments.reference_steps,
-            overrides=arguments.set,
-            output=arguments.output,
-            quiet=False,
-        )
+    keywords = {"quiet": False, **vars(arguments)}
+    getattr(fracfem, JOBS[keywords.pop("command")].function)(**keywords)
 
 
 def _print_warnings(speaks: bool) -> None:
-    """fracfem's own, once each. Those of libraries only on request, with `python -W`."""
+    """Print each of fracfem's warnings once, and those of libraries only under `python -W`."""
     seen = set()
 
-    def show(message: Warning | str, *details: Any) -> None:
+    def show(message: Warning | str, *details: object) -> None:
         if speaks and str(message) not in seen:
             seen.add(str(message))
             start = "\r\x1b[K" if sys.stderr.isatty() else ""  # clears the progress bar

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+type Operation = Callable[..., np.ndarray]
+
 # Inside this radius the power series converges fast, and the closed forms of the library cancel.
 SERIES_RADIUS = 0.5
 SERIES_TERMS = 64
+LARGEST_ORDER = 300  # beyond it, the series serves for every z that a float can hold
 
 
 def mittag_leffler(alpha: ArrayLike, beta: ArrayLike, z: ArrayLike) -> np.ndarray:
@@ -38,12 +40,12 @@ def _one_order(alpha: float, beta: float, z: np.ndarray) -> np.ndarray:
     if not (0 < alpha < math.inf and math.isfinite(beta)):
         return result
     # Beyond α = 2 the terms fall so fast that the series serves until they start to cancel.
-    radius = SERIES_RADIUS if alpha <= 2 else 10.0 ** min(alpha, 300)
+    radius = SERIES_RADIUS if alpha <= 2 else 10.0 ** min(alpha, LARGEST_ORDER)
     near, far = np.abs(z) <= radius, np.isfinite(z) & (np.abs(z) > radius)
     if near.any():
         series = rgamma(alpha * np.arange(SERIES_TERMS) + beta)
         result[near] = np.polyval(series[::-1], z[near])
-    if far.any() and alpha < 300:
+    if far.any() and alpha < LARGEST_ORDER:
         # E_α(z) is the mean of E_{α/m} over the m-th roots of z.
         count = math.ceil(alpha / 2)
         turns = np.exp(2j * np.pi * np.arange(count) / count)
@@ -53,7 +55,7 @@ def _one_order(alpha: float, beta: float, z: np.ndarray) -> np.ndarray:
     return result
 
 
-def _special(name: str) -> Callable[..., Any]:
+def _special(name: str) -> Operation:
     def call(*arguments: ArrayLike) -> np.ndarray:
         import scipy.special
 
@@ -62,7 +64,7 @@ def _special(name: str) -> Callable[..., Any]:
     return call
 
 
-def _comparison(compare: np.ufunc) -> Callable[..., Any]:
+def _comparison(compare: np.ufunc) -> Operation:
     """Worth 1 or 0, but an undefined operand stays undefined, so that the checks find it."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
@@ -75,7 +77,7 @@ COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
 }
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Operation] = {
     "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
     "min": lambda *values: reduce(np.minimum, values),
     "max": lambda *values: reduce(np.maximum, values),
@@ -94,7 +96,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "bessel_j": _special("jv"),
     "mittag_leffler": mittag_leffler,
 }
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Operation] = {
     "+": np.add,
     "*": np.multiply,
     "/": np.divide,

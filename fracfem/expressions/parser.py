@@ -163,7 +163,9 @@ class _Parser:
         tight = [comma for comma in commas if self.within_number(comma)]
         counts = ARGUMENTS.get(function, (1,))
         if len(arguments) not in counts and not (function in ("min", "max") and commas):
-            wanted = " or ".join(map(str, counts)) + " argument" + "s" * (counts != (1,))
+            wanted = " or ".join(map(str, counts)) + (
+                " argument" if counts == (1,) else " arguments"
+            )
             hint = f" {DECIMAL_COMMA}" if tight else ""
             raise self.error(token, f"{function} takes {wanted}, not {len(arguments)}.{hint}")
         # With spaces after its other commas, max(u, 0,5) may well mean max(u, 0.5).

@@ -1,10 +1,12 @@
 """What the shape of an expression says about how to integrate it."""
 
+import math
 from itertools import product
 
-from fracfem.expressions.tree import ONE, SPACE, ZERO, Node, apply
+from fracfem.expressions.tree import ONE, SPACE, ZERO, Node, apply, join, number, variable
 
 MAX_PRODUCTS = 32
+LARGEST_WHOLE = 1e6
 
 type Products = list[tuple[Node, Node]]
 
@@ -47,6 +49,20 @@ def separate(
     ], []
 
 
+def reaction_of(tree: Node) -> Node:
+    """Return the sum of the terms that depend on u."""
+    return join("+", [term for term in separate(tree)[1] if "u" in term.names] or [ZERO])
+
+
+def clipped(tree: Node, bounds: tuple[float, float] | None) -> Node:
+    """Return the expression with u held within the bounds (Kopteva, §8.1)."""
+    u = variable("u")
+    for operation, bound in zip(("max", "min"), bounds or (), strict=False):
+        if math.isfinite(bound):
+            u = apply(operation, u, number(bound))
+    return tree.substitute("u", u)
+
+
 def polynomial_degree(node: Node, degrees: dict[str, int]) -> int | None:
     """The degree in space, given that of each variable. None if it is not a polynomial."""
     if not node.names & degrees.keys():
@@ -73,22 +89,19 @@ def polynomial_degree(node: Node, degrees: dict[str, int]) -> int | None:
 
 def whole(node: Node) -> int | None:
     """The node as a whole number of modest size, if it is one."""
-    if not node.names and abs(node.value) < 1e6 and node.value.is_integer():
+    if not node.names and abs(node.value) < LARGEST_WHOLE and node.value.is_integer():
         return int(node.value)
     return None
 
 
 def _branches(node: Node, taken: Products, other: Products) -> tuple[Products, list[Node]]:
     test = node.operands[0]
-
-    def only(factor: Node, side: int) -> Node:
-        return apply("where", test, *(factor, ZERO)[::side])
-
-    sides = [(g, h, 1) for g, h in taken] + [(g, h, -1) for g, h in other]
     if test.names == {"t"}:
-        return [(only(g, side), h) for g, h, side in sides], []
+        inside = [(apply("where", test, g, ZERO), h) for g, h in taken]
+        return inside + [(apply("where", test, ZERO, g), h) for g, h in other], []
     if test.names <= SPACE:
-        return [(g, only(h, side)) for g, h, side in sides], []
+        inside = [(g, apply("where", test, h, ZERO)) for g, h in taken]
+        return inside + [(g, apply("where", test, ZERO, h)) for g, h in other], []
     return [], [node]
 
 

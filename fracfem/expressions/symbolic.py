@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -15,7 +14,7 @@ from fracfem.expressions.tree import AXES, Node
 from fracfem.forms.coefficients import FixedConstant, FixedFunction, TimedConstant, TimedFunction
 
 CONDITIONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
-NATIVE: dict[str, Callable[..., Any]] = {
+NATIVE: dict[str, Callable[..., Expr]] = {
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,
@@ -34,10 +33,11 @@ NATIVE: dict[str, Callable[..., Any]] = {
 MAX_FACTORS = 8
 # Stirling's series for log Γ: the Bernoulli numbers B_2k over 2k(2k − 1).
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+SHIFT = 12  # of the argument, at which the series has all its digits
 
 
 class Translator:
-    """Numbers become constants, so that one compiled form serves for all their values.
+    """Turns trees into UFL. Numbers become constants, so one compiled form serves for all values.
 
     A function that UFL lacks is evaluated by NumPy at the nodes of the space that `store` gives.
     """
@@ -77,7 +77,8 @@ class Translator:
             case "gamma" if "u" in node.names:
                 return _gamma(inner(first))
         if "u" in node.names:
-            whole_order = " unless its order is a whole number" * (node.operation == "bessel_j")
+            bessel = node.operation == "bessel_j"
+            whole_order = " unless its order is a whole number" if bessel else ""
             raise InputError(
                 f"{node.operation} cannot take u as an argument{whole_order}, since a form could "
                 "not be differentiated through it. Use a formula that approximates it."
@@ -110,8 +111,8 @@ def _gamma(z: Expr) -> Expr:
     """Γ(z) to 1e-13 for z > 0, by Stirling's series at z + 12, and by reflection otherwise."""
     positive = ufl.gt(z, 0.0)
     base = ufl.conditional(positive, z, 1 - z)
-    far = base + 12
+    far = base + SHIFT
     series = sum(c / far ** (2 * k + 1) for k, c in enumerate(STIRLING))
     stirling = math.sqrt(2 * math.pi) * ufl.exp((far - 0.5) * ufl.ln(far) - far + series)
-    gamma = stirling / math.prod(base + k for k in range(12))
+    gamma = stirling / math.prod(base + k for k in range(SHIFT))
     return ufl.conditional(positive, gamma, math.pi / (ufl.sin(math.pi * z) * gamma))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +23,7 @@ class Node:
     depth: int = 0
     jumps: bool = False  # whether it holds a comparison or a `where`
 
-    def evaluate(self, **variables: ArrayLike) -> Any:
+    def evaluate(self, **variables: ArrayLike) -> np.ndarray:
         """The value for these variables, which broadcast. Where it is undefined it is NaN."""
         with np.errstate(all="ignore"):
             return self._evaluate(variables)
@@ -50,12 +49,12 @@ class Node:
             pending.extend(node.operands)
             yield node
 
-    def _evaluate(self, variables: dict[str, ArrayLike]) -> Any:
+    def _evaluate(self, variables: dict[str, ArrayLike]) -> np.ndarray:
         if self.operands:
             return OPERATIONS[self.operation](*[o._evaluate(variables) for o in self.operands])
         if self.names:
             return np.asarray(variables[self.operation], dtype=float)
-        return np.float64(self.value)
+        return np.asarray(self.value)
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ def apply(operation: str, *operands: Node) -> Node:
         depth=1 + max(operand.depth for operand in operands),
         jumps=operation in (*COMPARISONS, "where") or any(o.jumps for o in operands),
     )
-    return node if node.names else number(node.evaluate())
+    return node if node.names else number(float(node.evaluate()))
 
 
 def join(operation: str, nodes: Sequence[Node]) -> Node:

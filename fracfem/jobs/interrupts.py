@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from time import monotonic
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+ECHO_SECONDS = 0.5
 
 
 @dataclass
 class Interrupts:
+    """Remembers the last signal that came while signals were held."""
+
     received: int = 0
     since: float = 0.0
     held: bool = False
@@ -19,7 +22,7 @@ class Interrupts:
     def note(self, number: int, frame: object) -> None:
         # A second Ctrl-C is from someone who does not want to wait, unless it comes at once:
         # then it is the same one, from both the terminal and a launcher that passes it on.
-        if number == self.received == signal.SIGINT and monotonic() > self.since + 0.5:
+        if number == self.received == signal.SIGINT and monotonic() > self.since + ECHO_SECONDS:
             raise KeyboardInterrupt
         self.received, self.since = number, monotonic()
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,8 +15,8 @@ from fracfem.cases.case import Case
 from fracfem.errors import InputError
 from fracfem.geometry.transfer import Transfer
 from fracfem.parallel import largest
-from fracfem.schemes.grids import Grid, Uniform
-from fracfem.stepping.march import Step, march
+from fracfem.schemes.grids import Grid, Timeline, Uniform
+from fracfem.stepping.march import Step
 
 
 class Errors(NamedTuple):
@@ -27,17 +27,18 @@ class Errors(NamedTuple):
 
 
 def refined(case: Case, *, time: int = 0, space: int = 0) -> Case:
-    """The case with its steps and its cells doubled so many times."""
+    """Return the case with its steps and its cells doubled so many times."""
     if case.time.steps is not None:
         case = replace(case, time=replace(case.time, steps=case.time.steps * 2**time))
     return replace(case, mesh=replace(case.mesh, refine=case.mesh.refine + space))
 
 
 def against_exact(setup: Setup, exact: Exact) -> Errors:
+    """Run a level, and measure it against the exact solution."""
     u, comm = setup.problem.u, setup.domain.mesh.comm
     error_at = NodalError(u.function_space, exact)
     nodal = worst = 0.0
-    for step in _steps(setup, setup.grid):
+    for step in _steps(setup):
         nodal = error_at(u.x.array, step.t)
         worst = np.maximum(worst, nodal)
     l2 = l2_norm(u.function_space, u.x.array, exact, step.t)
@@ -45,7 +46,8 @@ def against_exact(setup: Setup, exact: Exact) -> Errors:
 
 
 def against_reference(setup: Setup, reference: Setup) -> Errors:
-    steps = sum(1 for _ in _steps(setup, setup.grid))
+    """Run a level, and measure it at the end against a run that is done."""
+    steps = sum(1 for _ in _steps(setup))
     u, accurate = setup.problem.u, reference.problem.u
     gap = u.x.array - Transfer(accurate.function_space, u.function_space)(accurate.x.array)
     nodal = largest(setup.domain.mesh.comm, np.abs(gap).max(initial=0.0))
@@ -53,18 +55,18 @@ def against_reference(setup: Setup, reference: Setup) -> Errors:
 
 
 def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Errors:
-    """The two-mesh principle. The runs go in lockstep, so that neither's past is stored."""
-    comm, grid = setup.domain.mesh.comm, setup.grid
-    if case.time.tolerance is not None:
+    """Measure a level against a finer run. They go in lockstep, so neither's past is stored."""
+    comm = setup.domain.mesh.comm
+    grid: Grid = setup.grid
+    if case.time.steps is None:
         # Both runs must take the same steps, so a first run chooses them.
         grid = [0.0, *(step.t for step in _steps(setup, grid))]
-        setup = build(case, comm)
     finer = build(refined(case, space=int(space)), comm)
     u, fine = setup.problem.u, finer.problem.u
     sample = Transfer(fine.function_space, u.function_space)
     fine_steps, worst = _steps(finer, bisected(grid) if time else grid), 0.0
     for step in _steps(setup, grid):  # noqa: B007
-        for _ in range(1 + time):
+        for _ in range(2 if time else 1):
             next(fine_steps)
         gap = u.x.array - sample(fine.x.array)
         nodal = np.abs(gap).max(initial=0.0)
@@ -74,12 +76,12 @@ def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Error
     return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst))
 
 
-def bisected(grid: Any) -> Any:
-    """Every step cut in two. A graded grid of twice the steps is not that, and has other errors."""
-    times = np.asarray(grid.times)
+def bisected(grid: Grid) -> Grid:
+    """Cut every step in two. A graded grid of twice the steps is not that, and has other errors."""
+    times = Timeline(grid).times
     sizes = np.diff(times)
-    if np.ptp(sizes) <= 1e-12 * grid.end:
-        return Uniform(grid.end, 2 * grid.steps)
+    if np.ptp(sizes) <= 1e-12 * times[-1]:
+        return Uniform(float(times[-1]), 2 * len(sizes))
     return np.insert(times, np.arange(1, len(times)), times[:-1] + sizes / 2)
 
 
@@ -97,11 +99,11 @@ def solve_reference(case: Case, steps: int, order: float, comm: MPI.Comm) -> tup
 
 def _solved(case: Case, comm: MPI.Comm) -> tuple[Setup, str]:
     setup = build(case, comm)
-    for _ in _steps(setup, setup.grid):
+    for _ in _steps(setup):
         pass
     return setup, setup.scheme.name
 
 
-def _steps(setup: Setup, grid: Grid) -> Iterator[Step]:
-    with march(setup.problem, grid, setup.scheme, **setup.options) as run:
+def _steps(setup: Setup, grid: Grid | None = None) -> Iterator[Step]:
+    with setup.march(grid) as run:
         yield from run

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from fracfem.errors import FracfemWarning
 
@@ -14,9 +13,11 @@ def noting_warnings() -> Iterator[list[str]]:
     texts: list[str] = []
     filters, show = list(warnings.filters), warnings.showwarning
 
-    def note(message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any) -> None:
+    def note(
+        message: Warning | str, category: type[Warning], filename: str, lineno: int, *rest: object
+    ) -> None:
         if not issubclass(category, FracfemWarning):
-            show(message, category, filename, lineno, *rest)
+            show(message, category, filename, lineno)
         elif str(message) not in texts:
             texts.append(str(message))
             with warnings.catch_warnings():

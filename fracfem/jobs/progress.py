@@ -8,6 +8,9 @@ from time import perf_counter
 from typing import NamedTuple
 
 BAR_WIDTH = 24
+MOST_SAMPLES = 1000
+# A log gets a line for each such share of the run, within these bounds on the seconds between two.
+LOG_SHARE, LOG_SOONEST, LOG_LATEST = 0.1, 1, 60
 
 
 def say(text: str, end: str = "\n") -> None:
@@ -32,7 +35,7 @@ class Sample(NamedTuple):
 
 
 class Progress:
-    """`steps` is None when they are chosen as the run goes."""
+    """Shows how far a run has come. `steps` is None when they are chosen as the run goes."""
 
     def __init__(self, end: float, steps: int | None, *, shown: bool) -> None:
         self._end, self._steps, self._shown = end, steps, shown
@@ -45,7 +48,7 @@ class Progress:
         if not self._shown or step == 0:
             return
         now = Sample(step, t, perf_counter())
-        if len(self._samples) > 1000:
+        if len(self._samples) > MOST_SAMPLES:
             self._samples = self._samples[::2]
         self._samples.append(now)
         # The latest half of the run predicts the rest best: the first steps pay for the set-up.
@@ -57,7 +60,8 @@ class Progress:
             pace = (now.clock - earlier.clock) / (step - earlier.step)
             left = f"about {duration(pace * (total - step))} left"
         silence = now.clock - self._printed_at
-        if self._terminal or silence > 60 or (silence > 1 and share >= self._printed_share + 0.1):
+        due = silence > LOG_SOONEST and share >= self._printed_share + LOG_SHARE
+        if self._terminal or due or silence > LOG_LATEST:
             self._printed_at, self._printed_share = now.clock, share
             self._print(step, t, share, left)
 

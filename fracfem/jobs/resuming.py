@@ -4,36 +4,37 @@ import hashlib
 import json
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
 from fracfem.cases.case import Case
 from fracfem.errors import InputError
 from fracfem.jobs.results.folder import Folder
-from fracfem.jobs.results.series import Mark, check_series
+from fracfem.jobs.results.records import Notes, Summary
+from fracfem.jobs.results.step_table import Mark, check_series
 from fracfem.parallel import on_root
 from fracfem.storage.checkpoints.vectors import Verified, verify
 
 CHECKPOINT = "checkpoint.bin"
 SERIES = "series.csv"
 AFRESH = "start afresh with --overwrite in place of --resume"
+LISTED, WIDTH = 3, 70  # the most changes that a refusal lists, and the longest value it shows
 
 
 @dataclass(frozen=True)
 class Start:
-    """`notes` and `finished` are both empty for a run that begins at t = 0."""
+    """Where a run starts. `notes` and `finished` are both empty if that is at t = 0."""
 
     identity: dict[str, str]
-    notes: dict[str, Any] = field(default_factory=dict)  # of the checkpoint to go on from
-    finished: dict[str, Any] = field(default_factory=dict)  # the summary of a run that is done
+    notes: Notes = field(default_factory=Notes)  # of the checkpoint to go on from
+    finished: Summary = field(default_factory=dict)  # the summary of a run that is done
     checkpoint: Verified | None = None
 
 
 def find_start(
     comm: MPI.Comm, folder: Folder, case: Case, *, resume: bool, overwrite: bool
 ) -> Start:
-    """Changes nothing in the folder. Collective."""
+    """Find where a run is to start, or refuse it. It changes nothing in the folder. Collective."""
     identity = on_root(comm, lambda: _identify(case))
     _require_one_case(comm, case)
     summary, present = on_root(comm, lambda: (folder.read_summary(), folder.present()))
@@ -44,7 +45,7 @@ def find_start(
         return Start(identity, finished=summary)
     if resume and CHECKPOINT in present:
         path = verify(comm, folder.path / CHECKPOINT)
-        notes = path.description["header"].get("notes") or {}
+        notes: Notes = path.description["header"].get("notes") or Notes()
         _require_same(identity, notes.get("case"), f"The checkpoint {path}")
         on_root(comm, lambda: check_series(folder.path / SERIES, Mark(*notes["series"])))
         return Start(identity, notes=notes, checkpoint=path)
@@ -60,16 +61,10 @@ def find_start(
 
 
 def _require_one_case(comm: MPI.Comm, case: Case) -> None:
-    """Ranks that share no folder each read their own copy of the case file."""
+    """Refuse ranks that have read different cases, as they may if they share no folder."""
     output = case.output
-    own = (
-        case.identity(),
-        repr(case.solver),
-        output.probes,
-        output.times,
-        output.frames,
-        output.plots,
-    )
+    saved = (output.probes, output.times, output.frames, output.plots)
+    own = (case.identity(), repr(case.solver), saved)
     differs = comm.allgather(own != comm.bcast(own))
     if any(differs):
         raise InputError(
@@ -105,7 +100,7 @@ def _identify(case: Case) -> dict[str, str]:
     return identity
 
 
-def _require_same(identity: dict[str, str], recorded: Any, what: str) -> None:
+def _require_same(identity: dict[str, str], recorded: object, what: str) -> None:
     if not isinstance(recorded, dict):
         raise InputError(f"{what} did not come from a case file. Move it, or {AFRESH}.")
     changes = [
@@ -114,13 +109,13 @@ def _require_same(identity: dict[str, str], recorded: Any, what: str) -> None:
         if recorded.get(key) != identity.get(key)
     ]
     if changes:
-        more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
+        more = f"; and {len(changes) - LISTED} more" if len(changes) > LISTED else ""
         raise InputError(
-            f"{what} belongs to another problem: {'; '.join(changes[:3])}{more}. "
+            f"{what} belongs to another problem: {'; '.join(changes[:LISTED])}{more}. "
             f"Change that back, choose another folder with --output, or {AFRESH}."
         )
 
 
 def _shown(value: str | None) -> str:
     text = "not set" if value is None else str(value)
-    return text if len(text) <= 70 else f"{text[:67]}..."
+    return text if len(text) <= WIDTH else f"{text[: WIDTH - 3]}..."

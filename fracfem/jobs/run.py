@@ -6,13 +6,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from fracfem.cases.building.builder import Setup, build
+from fracfem.cases.building.builder import build
 from fracfem.cases.case import Case
 from fracfem.cases.reading.reader import CaseSource, read_case
 from fracfem.errors import InputError, RunError
@@ -20,12 +19,12 @@ from fracfem.jobs.interrupts import Interrupts, holding_signals
 from fracfem.jobs.notices import noting_warnings
 from fracfem.jobs.progress import Progress, say
 from fracfem.jobs.results.folder import Folder
-from fracfem.jobs.results.recorder import NAMES, SAVE, STOP, Results
+from fracfem.jobs.results.recorder import NAMES, NOTHING, SAVE, STOP, Results
+from fracfem.jobs.results.records import Summary
 from fracfem.jobs.resuming import find_start
 from fracfem.jobs.summary import Account, closing_lines, is_unit_free, opening_line
 from fracfem.parallel import on_root, together
 from fracfem.stack import check_stack
-from fracfem.stepping.march import Run, march
 from fracfem.threads import SingleThread
 
 type PathLike = str | os.PathLike[str]
@@ -54,12 +53,65 @@ def run_case(
     resume: bool = False,
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> dict[str, Any]:
-    """Do what `fracfem run` does, and return the summary. Collective.
+) -> Summary:
+    """Solve a case and write its results, as the command ``fracfem run`` does.
 
-    `case` is the path of a case file, or a dictionary of its tables. `overrides` are strings such
-    as "time.steps=256". A run that fails raises RunError, after it has written what it computed.
-    Ctrl-C, SIGTERM and SIGUSR1 take effect after a checkpoint.
+    Parameters
+    ----------
+    case : str, path or mapping
+        A case file, or a dictionary of its tables. Paths in a dictionary are relative to the
+        working directory.
+    overrides : sequence of str, optional
+        Keys to change, as for ``--set``: ``"time.steps=256"``. An empty value removes a key.
+    output : str or path, optional
+        The folder for the results. By default ``output.directory``, or ``results/<case name>``.
+    quiet : bool, default True
+        Whether to print nothing but warnings.
+    stop_after : int, optional
+        Take only so many more steps, then write a checkpoint.
+    resume : bool, default False
+        Go on from the last checkpoint, if there is one. A finished run is left as it is.
+    overwrite : bool, default False
+        Replace an unfinished run.
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the work. All of them must make the call.
+
+    Returns
+    -------
+    dict
+        The content of ``summary.json``. ``status`` is ``"finished"`` or ``"stopped"``, and
+        ``final`` has the norm, integral, extremes and probes of u at the time reached.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be run as it stands, or the folder holds an unfinished run. Earlier
+        results are untouched.
+    RunError
+        If a step fails or the disk fills. What was computed is written first.
+
+    Warns
+    -----
+    FracfemWarning
+        If the result may be less accurate than expected. The summary lists the texts.
+
+    Notes
+    -----
+    Ctrl-C, SIGTERM and SIGUSR1 take effect after a checkpoint has been written.
+
+    Examples
+    --------
+    A closed rod that is fed at the rate 1 holds the amount tᵅ/Γ(1 + α), which is 1.128 here.
+
+    >>> import fracfem
+    >>> case = {
+    ...     "mesh": {"shape": "interval", "cells": 4},
+    ...     "equation": {"alpha": 0.5, "source": 1},
+    ...     "time": {"end": 1, "steps": 64},
+    ...     "output": {"plots": False},
+    ... }
+    >>> round(fracfem.run_case(case)["final"]["integral"], 2)
+    1.13
     """
     if resume and overwrite:
         raise InputError(
@@ -83,16 +135,13 @@ def run_case(
 
         setup = build(replace(posed, unit_free=is_unit_free(start.notes)), comm)
         results = stack.enter_context(closing(Results(folder, posed, setup, start.notes)))
-        checkpoint = start.checkpoint
-        run = stack.enter_context(
-            march(setup.problem, setup.grid, setup.scheme, resume=checkpoint, **setup.options)
-        )
+        run = stack.enter_context(setup.march(resume=start.checkpoint))
         account = Account(posed, setup, run, results, start, warnings)
         if shown:
             say(opening_line(posed, setup, run))
         progress = Progress(posed.time.end, posed.time.steps, shown=shown)
-        job = _Job(setup, run, results, account, interrupts, progress)
-        summary = job.complete(resumed=bool(start.notes), stop_after=stop_after)
+        job = _Job(account, interrupts, progress)
+        summary = job.complete(stop_after)
         if shown:
             say("\n".join(closing_lines(summary, folder.path)))
     return summary
@@ -101,7 +150,7 @@ def run_case(
 def open_case(
     source: CaseSource, overrides: Sequence[str], output: PathLike | None, comm: MPI.Comm
 ) -> tuple[Case, Folder]:
-    """The case, and the folder for its results."""
+    """Read a case, and find the folder for its results. Collective."""
     check_stack()
     if isinstance(overrides, str):
         overrides = [overrides]
@@ -113,28 +162,21 @@ def open_case(
 
 
 class _Job:
-    """One process's stretch of a run."""
+    """Takes the steps of one process's stretch of a run, and has their results written."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        run: Run,
-        results: Results,
-        account: Account,
-        interrupts: Interrupts,
-        progress: Progress,
-    ) -> None:
-        self._setup, self._run, self._results = setup, run, results
+    def __init__(self, account: Account, interrupts: Interrupts, progress: Progress) -> None:
+        self._setup, self._run, self._results = account.setup, account.run, account.results
         self._account, self._interrupts, self._progress = account, interrupts, progress
         self._whole = False  # whether the results stand exactly where the run does
 
-    def complete(self, *, resumed: bool, stop_after: int | None) -> dict[str, Any]:
+    def complete(self, stop_after: int | None) -> Summary:
+        """Step to the end, or until the run is stopped, and return the summary."""
         run, results, account = self._run, self._results, self._account
         with account.output():
             results.begin(run.t)
         try:
             try:
-                self._step(resumed, -1 if stop_after is None else run.index + stop_after)
+                self._step(None if stop_after is None else run.index + stop_after)
             finally:
                 self._progress.close(run.index, run.t)
             with account.output():
@@ -154,12 +196,12 @@ class _Job:
             raise
         return summary
 
-    def _step(self, resumed: bool, last: int) -> None:
+    def _step(self, last: int | None) -> None:
         run, results, account = self._run, self._results, self._account
         interrupts, monitor, watch = self._interrupts, results.monitor, self._setup.watch
         event, show_at = PETSc.Log.Event("fracfem output"), 0.0
-        due = 0
-        if not resumed:
+        due = NOTHING
+        if not account.start.notes:
             with account.output():
                 due = results.record(run.t, perf_counter(), bool(interrupts.received))
         self._whole = True
@@ -188,7 +230,7 @@ class _Job:
                 show_at = now + PROGRESS_SECONDS
 
     def _keep_what_was_computed(self, error: Exception) -> None:
-        """Each write may fail in turn, on a full disk. The first error is the one to report."""
+        """Write what can still be written. On a full disk, each write may fail in turn."""
         run, results = self._run, self._results
         if self._whole:
             with suppress(RunError):

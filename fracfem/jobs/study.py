@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fracfem.cases.building.builder import Setup, build
+from fracfem.cases.building.time_steps import require_steps
 from fracfem.cases.case import Case
 from fracfem.cases.reading.reader import CaseSource
 from fracfem.errors import InputError, suggest
@@ -25,13 +26,13 @@ from fracfem.jobs.run import PathLike, open_case, single_thread
 from fracfem.jobs.summary import count_dofs
 from fracfem.parallel import on_root
 from fracfem.plots.png_files import plot_study
-from fracfem.ram import require_memory
 
-type Row = dict[str, Any]
+type Row = dict[str, Any]  # counts, errors and rates, or None where one does not apply
 
 REFINEMENTS = ("time", "space", "both")
 NORMS = {"l2": "L2, at the end", "max": "nodal, at the end", "max_all_times": "nodal, all times"}
 COLUMNS = ("steps", "dofs", *(f"{kind}_{norm}" for kind in ("error", "rate") for norm in NORMS))
+MAX_LEVELS = 40
 TABLE, PLOT = "study.csv", "study.png"
 
 
@@ -47,10 +48,59 @@ def study(
     quiet: bool = True,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> list[Row]:
-    """Do what `fracfem study` does, and return the rows of study.csv as dicts. Collective.
+    """Measure the errors of a case and their rates, as the command ``fracfem study`` does.
 
-    `case` is the path of a case file, or a dictionary of its tables. The first level is the case
-    as it stands. An entry that does not apply is None.
+    The first level is the case as it stands, and each further one is twice as fine. Errors are
+    against a reference run if one is asked for, else against ``equation.exact`` if the case has
+    it, and else against a run that is twice as fine. A rate is log₂ of the ratio of two errors.
+
+    Parameters
+    ----------
+    case : str, path or mapping
+        A case file, or a dictionary of its tables. Paths in a dictionary are relative to the
+        working directory.
+    refine : {"time", "space", "both"}
+        What each level doubles: the steps, the cells along each axis, or both.
+    levels : int
+        The number of levels, from 1 to 40.
+    reference_steps : int, optional
+        With ``refine="time"``, measure errors at the end against one run of so many steps.
+    overrides : sequence of str, optional
+        Keys to change, as for ``--set``: ``"time.steps=256"``. An empty value removes a key.
+    output : str or path, optional
+        The folder for the results. By default ``output.directory``, or ``results/<case name>``.
+    quiet : bool, default True
+        Whether to print nothing but warnings.
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the work. All of them must make the call.
+
+    Returns
+    -------
+    list of dict
+        The rows of ``study.csv``: ``steps``, ``dofs``, errors such as ``error_l2``, and rates such
+        as ``rate_l2``. An entry that does not apply is None.
+
+    Raises
+    ------
+    InputError
+        If the case or the request is wrong, or the last level cannot fit in memory.
+    RunError
+        If a level fails. The rows before it stay in ``study.csv``.
+
+    Examples
+    --------
+    Linear elements have order 2 in space.
+
+    >>> import fracfem
+    >>> case = {
+    ...     "mesh": {"shape": "interval", "cells": 8},
+    ...     "equation": {"alpha": 0.5, "initial": "cos(pi*x)"},
+    ...     "time": {"end": 1, "steps": 8},
+    ...     "output": {"plots": False},
+    ... }
+    >>> rows = fracfem.study(case, refine="space", levels=2)
+    >>> round(rows[-1]["rate_l2"])
+    2
     """
     posed, folder = open_case(case, overrides, output, comm)
     refine = refine.lower()
@@ -68,8 +118,8 @@ def study(
     elif setup.exact is not None:
         against = "the exact solution"
     else:
-        halved = ["each step bisected"] * time + ["each cell split"] * space
-        against = f"a run with {' and '.join(halved)}"
+        halved = {"time": "each step bisected", "space": "each cell split"}
+        against = f"a run with {halved.get(refine) or ' and '.join(halved.values())}"
     slope = min(orders[part] for part in REFINEMENTS[:2] if refine in (part, "both"))
     tell(f"{posed.name}: errors against {against}. For smooth data, expect rate {slope:.3g}.")
     tell(_line(COLUMNS))
@@ -104,9 +154,9 @@ def study(
 def _check_request(case: Case, refine: str, levels: int, reference_steps: int | None) -> None:
     if refine not in REFINEMENTS:
         raise InputError(f"--refine cannot be '{refine}'. {suggest(refine, REFINEMENTS)}")
-    if not 1 <= levels <= 40:
+    if not 1 <= levels <= MAX_LEVELS:
         raise InputError(
-            f"--levels must be from 1 to 40, since each doubles the last, not {levels}."
+            f"--levels must be from 1 to {MAX_LEVELS}, since each doubles the last, not {levels}."
         )
     if refine != "space" and case.time.tolerance is not None:
         raise InputError(
@@ -131,8 +181,8 @@ def _check_room(case: Case, setup: Setup, doublings: int, time: bool, space: boo
         count = cells * 2.0 ** (mesh.topology.dim * doublings)
         require_cells(mesh.comm, count, mesh.topology.cell_name(), cure)
     if time:
-        steps = setup.grid.steps * 2.0**doublings
-        require_memory(mesh.comm, 32 * steps * mesh.comm.size, f"A grid of {steps:.3g} steps", cure)
+        steps = (case.time.steps or 0) * 2.0**doublings
+        require_steps(mesh.comm, steps, f"A grid of {steps:.3g} steps", cure)
 
 
 def _row(errors: Errors, dofs: int, coarser: Row | None) -> Row:
@@ -146,7 +196,7 @@ def _row(errors: Errors, dofs: int, coarser: Row | None) -> Row:
 
 
 def _write_table(folder: Folder, rows: list[Row]) -> None:
-    """After every level, so that a study that fails keeps the rows it has."""
+    """Write study.csv. That is done after every level, so a study that fails keeps its rows."""
     if len(rows) == 1:
         folder.remove([PLOT])
         folder.claim([TABLE])
@@ -160,11 +210,8 @@ def _plot(folder: Folder, rows: list[Row], refine: str, slope: float) -> None:
     else:
         sizes = [row["steps"] for row in rows]
         label = "steps" if refine == "time" else "steps, with the mesh refined alike"
-    errors = {
-        words: [row[f"error_{norm}"] for row in rows]
-        for norm, words in NORMS.items()
-        if rows[0][f"error_{norm}"] is not None
-    }
+    curves = {words: [row[f"error_{norm}"] for row in rows] for norm, words in NORMS.items()}
+    errors = {words: curve for words, curve in curves.items() if curve[0] is not None}
     folder.claim([PLOT])
     plot_study(folder.path / PLOT, sizes, errors, slope=slope, label=label)
 

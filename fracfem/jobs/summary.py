@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,28 +16,29 @@ from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
 from fracfem.errors import warn
 from fracfem.jobs.results.recorder import Results
+from fracfem.jobs.results.records import Notes, Summary
 from fracfem.jobs.resuming import Start
 from fracfem.stepping.march import Run
 
+SHOWN_PROBES = 8
 
+
+@dataclass
 class Account:
-    """Totals since t = 0, which each checkpoint hands on in its notes."""
+    """Keeps the totals since t = 0, which each checkpoint hands on in its notes."""
 
-    def __init__(
-        self,
-        case: Case,
-        setup: Setup,
-        run: Run,
-        results: Results,
-        start: Start,
-        warnings: list[str],
-    ) -> None:
-        self._case, self._setup, self._run, self._results = case, setup, run, results
-        self._earlier, self._warnings, self._identity = start.notes, warnings, start.identity
-        self.output_seconds = 0.0
+    case: Case
+    setup: Setup
+    run: Run
+    results: Results
+    start: Start
+    warnings: list[str]
+    output_seconds: float = 0.0
+    _final: Summary | None = None
+
+    def __post_init__(self) -> None:
         # What the run assembled as it was made is part of the stepping.
-        self._started = perf_counter() - sum(run.seconds.values())
-        self._final: dict[str, Any] | None = None
+        self._started = perf_counter() - sum(self.run.seconds.values())
 
     @contextmanager
     def output(self) -> Iterator[None]:
@@ -46,64 +47,66 @@ class Account:
             yield
         self.output_seconds += perf_counter() - started
 
-    def notes(self) -> dict[str, Any]:
-        """Collective, and the same on every rank."""
-        earlier, plotting = self._earlier, self._results.plot_seconds
-        spent = {**self._run.seconds, "output": self.output_seconds - plotting}
+    def notes(self) -> Notes:
+        """Return the totals so far, which are the same on every rank. Collective."""
+        earlier, plotting = self.start.notes, self.results.plot_seconds
+        spent = {**self.run.seconds, "output": self.output_seconds - plotting}
         spent["other"] = perf_counter() - self._started - plotting - sum(spent.values())
         before = earlier.get("seconds", {})
         seconds = {part: max(time, 0.0) + before.get(part, 0.0) for part, time in spent.items()}
         counted = earlier.get("iterations", {})  # release 0.1.0 kept no count
         iterations = {
-            kind: int(count) + counted.get(kind, 0) for kind, count in self._run.iterations.items()
+            kind: int(count) + counted.get(kind, 0) for kind, count in self.run.iterations.items()
         }
         return {
-            "case": self._identity,
+            "case": self.start.identity,
             "unit_free": is_unit_free(earlier),
-            "seconds": self._setup.domain.mesh.comm.bcast(seconds),
+            "seconds": self.setup.domain.mesh.comm.bcast(seconds),
             "iterations": iterations,
-            "history_vectors": max(self._run.history_vectors, earlier.get("history_vectors", 0)),
-            "warnings": list(dict.fromkeys([*earlier.get("warnings", ()), *self._warnings])),
+            "history_vectors": max(self.run.history_vectors, earlier.get("history_vectors", 0)),
+            "warnings": list(dict.fromkeys([*earlier.get("warnings", ()), *self.warnings])),
         }
 
-    def summary(self, status: str) -> dict[str, Any]:
-        """Collective. The clock stops at the first call."""
+    def summary(self, status: str) -> Summary:
+        """Return the content of summary.json. The clock stops at the first call. Collective."""
         if self._final is None:
             self._final = self._measure()
         return {"status": status, **self._final}
 
-    def _measure(self) -> dict[str, Any]:
-        run, notes, comm = self._run, self.notes(), self._setup.domain.mesh.comm
-        measured = self._results.monitor.summary(run.t)
-        if self._setup.bounds is not None:
-            measured["within_bounds"] = self._check_bounds(*self._setup.bounds, *measured["range"])
+    def _measure(self) -> Summary:
+        run, notes, comm = self.run, self.notes(), self.setup.domain.mesh.comm
+        measured = self.results.monitor.summary(run.t)
+        if self.case.equation.bounds is not None:
+            measured["within_bounds"] = self._check_bounds(
+                *self.case.equation.bounds, *measured["range"]
+            )
         if not math.isfinite(measured.get("error", {}).get("max_all_times", 0)):
             warn("`equation.exact` is not finite at some steps, so `max_all_times` is not known.")
-        if self._case.time.tolerance is not None:
+        if self.case.time.tolerance is not None:
             measured["rejected_steps"] = run.rejected
         return {
             "steps": int(run.index),
             "time": float(run.t),
-            "dofs": count_dofs(self._setup),
+            "dofs": count_dofs(self.setup),
             "ranks": comm.size,
             "stepping_seconds": sum(notes["seconds"].values()),
             "seconds": notes["seconds"],
             "iterations": notes["iterations"],
             "history_vectors": int(comm.allreduce(notes["history_vectors"], op=MPI.MAX)),
             **measured,
-            "warnings": list(dict.fromkeys([*notes["warnings"], *self._warnings])),
+            "warnings": list(dict.fromkeys([*notes["warnings"], *self.warnings])),
             "version": __version__,
-            "case": self._identity,
+            "case": self.start.identity,
         }
 
     def _check_bounds(self, low: float, high: float, lowest: float, highest: float) -> bool:
         # A solve is only this accurate, so a smaller excess says nothing about the scheme.
-        slack = self._case.solver.tolerance * max(abs(lowest), abs(highest))
+        slack = self.case.solver.tolerance * max(abs(lowest), abs(highest))
         if low - slack <= lowest and highest <= high + slack:
             return True
-        if self._case.space.method == "galerkin":
+        if self.case.space.method == "galerkin":
             cure = 'set space.method = "lumped", and use the scheme l1'
-        elif self._case.time.scheme != "l1":
+        elif self.case.time.scheme != "l1":
             cure = "use the scheme l1"
         else:
             cure = "mend the mesh if it was warned of, or else take shorter steps"
@@ -114,7 +117,7 @@ class Account:
         return False
 
 
-def is_unit_free(notes: dict[str, Any]) -> bool:
+def is_unit_free(notes: Notes) -> bool:
     """The `Case.unit_free` of a run with these notes from its checkpoint, or with none yet."""
     return notes.get("unit_free", False) if notes else True
 
@@ -125,22 +128,23 @@ def count_dofs(setup: Setup) -> int:
 
 
 def opening_line(case: Case, setup: Setup, run: Run) -> str:
-    ranks = setup.domain.mesh.comm.size
+    size = setup.domain.mesh.comm.size
+    ranks = "1 rank" if size == 1 else f"{size} ranks"
     steps = f"{case.time.steps:,} steps" if case.time.steps else "adaptive steps"
     resumed = f", from step {run.index:,} at t = {run.t:.6g}" if run.index else ""
     return (
-        f"{case.name}: {count_dofs(setup):,} unknowns on {ranks} rank{'s' * (ranks > 1)}, "
+        f"{case.name}: {count_dofs(setup):,} unknowns on {ranks}, "
         f"{steps} of {setup.scheme.name} to t = {case.time.end:g}{resumed}"
     )
 
 
-def closing_lines(summary: dict[str, Any], directory: Path) -> list[str]:
+def closing_lines(summary: Summary, directory: Path) -> list[str]:
     final, (lowest, highest) = summary["final"], summary["range"]
     verdict = {True: ", within its bounds", False: ", outside its bounds", None: ""}
-    probes = ", ".join(f"{value:.7g}" for value in final["probes"][:8])
+    probes = ", ".join(f"{value:.7g}" for value in final["probes"][:SHOWN_PROBES])
     rows = {
         "u": f"from {final['min']:.7g} to {final['max']:.7g}, integral {final['integral']:.7g}",
-        "probes": probes + ", ..." * (len(final["probes"]) > 8),
+        "probes": f"{probes}, ..." if len(final["probes"]) > SHOWN_PROBES else probes,
         "all steps": f"u from {lowest:.7g} to {highest:.7g}{verdict[summary.get('within_bounds')]}",
     }
     if error := summary.get("error"):

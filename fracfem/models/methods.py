@@ -4,18 +4,17 @@ Kopteva, "Error analysis for time-fractional semilinear parabolic equations usin
 solutions": finite differences (§6), lumped mass (§7.1) and Galerkin (§7.2).
 """
 
-from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
-from fracfem.models.terms import Flux, Term
+from fracfem.models.integrand import Term
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
@@ -34,8 +33,16 @@ class Galerkin:
         # On a tensor cell a derivative lowers the degree along its own axis only.
         self.gradient_degree = self.degree - 1 if simplex else self.degree
 
+    def term(self, w: Expr) -> Term:
+        """Return a function of the finite element space, with its degree."""
+        return Term(w, self.degree)
+
+    def grad(self, w: Expr) -> Term:
+        """Return the gradient of a function of the finite element space, with its degree."""
+        return Term(ufl.grad(w), self.gradient_degree)
+
     def dx(self, degree: int) -> ufl.Measure:
-        """For an integrand of this degree."""
+        """Return the measure on cells for an integrand of this degree."""
         if self.mesh.topology.cell_name() == "tetrahedron" and degree + self._jacobian in (7, 8):
             degree = 9 - self._jacobian  # those two rules have negative weights
         return ufl.Measure("dx", self.mesh, metadata=self._rule(degree))
@@ -52,23 +59,14 @@ class Galerkin:
         """∫ q·∇v"""
         return ufl.dot(q.value, ufl.grad(v)) * self.dx(q.degree + self.gradient_degree)
 
-    def outflow(self, fluxes: Sequence[Flux], w: Expr, v: Expr) -> ufl.Form:
-        """∫ (coefficient·w − value) v over the Neumann and Robin faces"""
-        form = 0
-        for face in fluxes:
-            if face.coefficient is not None:
-                ds = self._ds(face, face.coefficient.degree + 2 * self.degree)
-                form += face.coefficient.value * w * v * ds
-            if face.value is not None:
-                form -= face.value.value * v * self._ds(face, face.value.degree + self.degree)
-        return form
-
-    def _ds(self, face: Flux, degree: int) -> ufl.Measure:
+    def face(self, q: Term, v: Expr, tags: MeshTags, number: int) -> ufl.Form:
+        """∫ q v, over the faces that bear this number"""
         # The faces of an interval are points, which take no vertex rule and need none.
-        rule = VERTEX_RULE if self.nodal and self.mesh.topology.dim > 1 else self._rule(degree)
-        return ufl.Measure("ds", self.mesh, face.number, rule, face.tags)
+        at_vertices = self.nodal and self.mesh.topology.dim > 1
+        rule = VERTEX_RULE if at_vertices else self._rule(q.degree + self.degree)
+        return q.value * v * ufl.Measure("ds", self.mesh, number, rule, tags)
 
-    def _rule(self, degree: int) -> dict[str, Any]:
+    def _rule(self, degree: int) -> dict[str, int]:
         # Never one point: FFCx takes a value that is equal at all points of one rule to be
         # constant in the cell, and reuses it in the form's other rules.
         return {"quadrature_degree": max(degree + self._jacobian, 2)}
@@ -91,9 +89,8 @@ class FiniteDifference(Lumped):
 
     def flux(self, q: Term, v: Expr) -> ufl.Form:
         """Each part of the flux is taken at the midpoints of the edges along its own axis."""
-        return sum(
-            q.value[axis] * v.dx(axis) * self._edges(side) for side, axis in enumerate(self._axes())
-        )
+        axes = enumerate(self._axes())
+        return sum(q.value[axis] * v.dx(axis) * self._edges(side) for side, axis in axes)
 
     def _edges(self, side: int) -> ufl.Measure:
         places = [[0.5] if k == side else [0.0, 1.0] for k in range(self.mesh.topology.dim)]

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from fracfem.assembly.constraints import Condition
 from fracfem.forms.coefficients import FixedConstant
+from fracfem.models.integrand import Term
 from fracfem.models.methods import Galerkin
-from fracfem.models.terms import Term
 from fracfem.solvers.linear.steady import solve_linear
 
 # Each sweep of the Ritz projection shrinks its error by about this factor.
@@ -18,18 +18,20 @@ SHIFT = 1e-4
 SWEEPS = 3
 # The parts into which a cell is cut to take a fractional integral of the data.
 PARTS = 64
+# Data miss a zero end if, this share of a part away from it, they exceed this share of their size.
+BESIDE_END, MISSES_END = 1e-6, 1e-3
 
 
 def project_l2(
     u: fem.Function,
     method: Galerkin,
     load: np.ndarray,
-    bcs: Sequence[Any] = (),
+    bcs: Sequence[Condition] = (),
     t: fem.Constant | None = None,
 ) -> None:
-    """(u, v) = (f, v), given as this rank's `load`."""
+    """Set u so that (u, v) = (f, v), where `load` is this rank's share of (f, v)."""
     w, v = ufl.TrialFunction(method.V), ufl.TestFunction(method.V)
-    solve_linear(method.mass(Term(w, method.degree), v), load, u, bcs, t)
+    solve_linear(method.mass(method.term(w), v), load, u, bcs, t)
 
 
 def project_ritz(
@@ -38,10 +40,10 @@ def project_ritz(
     data: fem.Function,
     diffusion: Term,
     slowest: float,
-    bcs: Sequence[Any] = (),
+    bcs: Sequence[Condition] = (),
     t: fem.Constant | None = None,
 ) -> None:
-    """(D ∇u, ∇v) = (D ∇data, ∇v). `slowest` is the size of the least nonzero eigenvalue.
+    """Set u so that (D ∇u, ∇v) = (D ∇data, ∇v). `slowest` is about the least nonzero eigenvalue.
 
     That alone is singular on a closed body, or where D = 0. A small mass term, iterated away from
     the u that is passed in, leaves every such part with the mean that it had.
@@ -52,7 +54,7 @@ def project_ritz(
 
     def energy(f: ufl.core.expr.Expr, kept: ufl.core.expr.Expr) -> ufl.Form:
         stiffness = method.flux(Term(diffusion.value * ufl.grad(f), degree), v)
-        return stiffness + method.mass(Term(shift * kept, method.degree), v)
+        return stiffness + method.mass(method.term(shift * kept), v)
 
     for _ in range(SWEEPS):
         last.x.array[:] = u.x.array
@@ -62,7 +64,7 @@ def project_ritz(
 def project_fractional_ritz(
     u: fem.Function, data: Callable[[np.ndarray], np.ndarray], beta: float
 ) -> None:
-    """The same in the form (I^{2−β} u′, v′), on a uniform interval with zero ends, on one rank.
+    """Set u to the projection in (I^{2−β} u′, v′), on an even interval with zero ends. One rank.
 
     Against a hat function that form is a second difference of I^{2−β} u. It is applied to the gap
     between the data and their interpolant, which is small, so that little is lost to cancellation.
@@ -77,9 +79,9 @@ def project_fractional_ritz(
     nodal = values[::PARTS].copy()
     gap = values - np.interp(fine, fine[::PARTS], nodal)
     # Data that miss a zero end are bent to it within one cell, lest the mismatch spread.
-    ends = data(fine[[0, -1]] + np.array([1e-6, -1e-6]) * (fine[1] - fine[0]))
+    ends = data(fine[[0, -1]] + np.array([BESIDE_END, -BESIDE_END]) * (fine[1] - fine[0]))
     for end, cell in zip(ends, (gap[:PARTS], gap[-PARTS:]), strict=True):
-        if abs(end) > 1e-3 * np.abs(values).max():
+        if abs(end) > MISSES_END * np.abs(values).max():
             cell[:] = 0
     integral = fftconvolve(gap, _hat_integrals(order, len(fine)))[: len(fine) : PARTS]
     column = np.diff(np.pad(_hat_integrals(order, cells), (2, 0)), 2)

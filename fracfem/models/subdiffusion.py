@@ -6,8 +6,8 @@ import ufl
 from dolfinx.fem import Function
 from ufl.core.expr import Expr
 
+from fracfem.models.integrand import Load, Term
 from fracfem.models.methods import Galerkin
-from fracfem.models.terms import Flux, Term
 
 
 def subdiffusion(
@@ -15,20 +15,23 @@ def subdiffusion(
     method: Galerkin,
     *,
     derivative: Expr,
-    diffusion: Term | None,
-    advection: Term | None = None,
-    sources: Sequence[Term] = (),
-    fluxes: Sequence[Flux] = (),
+    D: Term | None,
+    b: Term | None,
+    loads: Sequence[Load],
 ) -> ufl.Form:
-    """(Dᵅu, v) + (D ∇u, ∇v) + (b·∇u, v) − (f, v) − ⟨q, v⟩, with Dᵅu given as `derivative`."""
-    v, slope = ufl.TestFunction(u.function_space), method.gradient_degree
-    F = method.mass(Term(derivative, method.degree), v)
-    if diffusion is not None:
-        F += method.flux(Term(diffusion.value * ufl.grad(u), diffusion.degree + slope), v)
-    if advection is not None:
-        F += method.transport(
-            Term(ufl.dot(advection.value, ufl.grad(u)), advection.degree + slope), v
-        )
-    for source in sources:
-        F -= method.mass(source, v)
-    return F + method.outflow(fluxes, u, v)
+    """Return (Dᵅu, v) + (D ∇u, ∇v) + (b·∇u, v) − (f, v) − ⟨q, v⟩.
+
+    `derivative` is Dᵅu, and the `loads` are (f, v), ⟨q, v⟩ and any other term on the right.
+    """
+    v = ufl.TestFunction(u.function_space)
+    left = method.mass(method.term(derivative), v) + diffusion_and_advection(method, u, v, D, b)
+    return left - sum(load(u, v) for load in loads)
+
+
+def diffusion_and_advection(
+    method: Galerkin, u: Expr, v: Expr, D: Term | None, b: Term | None
+) -> ufl.Form:
+    """Return (D ∇u, ∇v) + (b·∇u, v). A coefficient that is None is zero."""
+    diffusion = method.flux(D * method.grad(u), v) if D else 0
+    advection = method.transport(b.dot(method.grad(u)), v) if b else 0
+    return diffusion + advection

@@ -94,8 +94,8 @@ def test_a_run_of_the_first_release_goes_on_as_it_began(tmp_path, monkeypatch, n
         pass
 
     with monkeypatch.context() as patch:
-        for module in ("run", "running.summary"):
-            patch.setattr(f"fracfem.cases.{module}.is_unit_free", lambda notes: False)
+        for module in ("run", "summary"):
+            patch.setattr(f"fracfem.jobs.{module}.is_unit_free", lambda notes: False)
         fracfem.run_case(tables, output=tmp_path, stop_after=3)
     fracfem.run_case(tables, output=tmp_path, stop_after=3, resume=True)
     final = fracfem.run_case(tables, output=tmp_path, resume=True)["final"]

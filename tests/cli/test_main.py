@@ -120,8 +120,8 @@ def test_a_disk_that_fills_for_one_rank_fails_once_and_the_run_resumes(tmp_path)
 def test_an_error_on_one_rank_alone_ends_them_all():
     script = """if True:
         from mpi4py import MPI
-        from fracfem.cli import failures, main
-        failures.PATIENCE = 0.1
+        from fracfem.cli import main, reporting
+        reporting.PATIENCE = 0.1
         main._execute = lambda *_: 1 / 0 if MPI.COMM_WORLD.rank else MPI.COMM_WORLD.Barrier()
         main.main(["new"])
     """

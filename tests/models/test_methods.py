@@ -12,7 +12,7 @@ from geometry.samples import SHAPES
 from posing import ZERO_SIDES, Posed, grid, orders
 
 from fracfem.models.methods import Galerkin
-from fracfem.models.terms import Term
+from fracfem.models.integrand import Term
 
 RAMP = "t^(1 - alpha) / gamma(2 - alpha)"  # the Caputo derivative of t
 DISC = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};

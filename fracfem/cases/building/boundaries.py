@@ -1,25 +1,25 @@
-"""The [[boundary]] tables as constraints and flux terms."""
-
-from typing import Any
+"""The [[boundary]] tables as constraints, and the faces that are left for fluxes."""
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import compute_midpoints, meshtags
+from dolfinx.mesh import meshtags
 
-from fracfem.assembly.constraints import Dirichlet, Periodic
-from fracfem.cases.building.data_checks import ROUND_OFF, cure_at
-from fracfem.cases.building.integrands import Coefficients
+from fracfem.assembly.constraints import Condition, Dirichlet, Periodic
+from fracfem.cases.building.data_checks import cure_at
 from fracfem.cases.building.points import chunks, describe, nodes_of
+from fracfem.cases.building.translation import Coefficients
 from fracfem.cases.case import Boundary, Case
 from fracfem.errors import InputError, warn
 from fracfem.expressions.tree import SPACE, ZERO, Expression
 from fracfem.geometry.domain import Domain
-from fracfem.models.terms import Flux, Term
 from fracfem.parallel import together
+
+# Beyond so many pairs of a point and a time, boundary data are tried at fewer times.
+MOST_SAMPLES, FEWER_TIMES = 2e6, 17
 
 
 class Boundaries:
-    """Where two tables name the same face, the later one holds there."""
+    """Gives each face to its table. Where two tables name the same face, the later one holds."""
 
     def __init__(
         self, case: Case, domain: Domain, coefficients: Coefficients, times: np.ndarray
@@ -27,8 +27,9 @@ class Boundaries:
         self._domain, self._coefficients, self._times = domain, coefficients, times
         self._V, self._comm = coefficients.method.V, domain.mesh.comm
         self._projected = case.space.projection != "interpolate"
-        self.bcs: list[Any] = [Periodic(*case.mesh.periodic)] if case.mesh.periodic else []
-        self.fluxes: list[Flux] = []
+        self.bcs: list[Condition] = [Periodic(*case.mesh.periodic)] if case.mesh.periodic else []
+        # The Neumann and Robin tables, each with its number in `tags` and its local facets.
+        self.natural: list[tuple[int, Boundary, np.ndarray]] = []
         self.fixed = np.empty(0, np.int32)  # the local nodes that are held at a value
         self.held: list[float] = []  # the least and greatest values that they are held at
         dim, boundaries = domain.mesh.topology.dim - 1, case.boundaries
@@ -48,7 +49,7 @@ class Boundaries:
         for number, facets in enumerate(named, 1):
             owner[facets] = number
         marked = np.flatnonzero(owner).astype(np.int32)
-        tags = meshtags(domain.mesh, dim, marked, owner[marked])
+        self.tags = meshtags(domain.mesh, dim, marked, owner[marked])
         for number, boundary in enumerate(boundaries, 1):
             facets = marked[owner[marked] == number]
             if not self._comm.allreduce(len(named[number - 1])):
@@ -68,9 +69,7 @@ class Boundaries:
                     "body, which have no outward flux. Only 'dirichlet' may stand there."
                 )
             else:
-                value = self._flux_term(boundary.value, facets)
-                coefficient = self._flux_term(boundary.coefficient, facets)
-                self.fluxes.append(Flux(tags, number, value, coefficient))
+                self.natural.append((number, boundary, facets))
 
     def _facets(self, boundary: Boundary, number: int, periodic: tuple[str, ...]) -> np.ndarray:
         try:
@@ -79,45 +78,27 @@ class Boundaries:
             raise InputError(f"In `boundary.{number}.on`: {error}") from None
 
     def _dirichlet(self, boundary: Boundary, facets: np.ndarray) -> None:
-        nodes, tree = self._nodes(facets), boundary.value.tree
-        self.fixed = np.union1d(self.fixed, nodes)
-        x = nodes_of(self._V)[:, nodes] if tree.names & SPACE else np.zeros((3, 1))
-        self.held += self._extremes(boundary.value, x, at_start=self._projected)
-        self.bcs.append(
-            Dirichlet(self._coefficients.nodal(tree) if tree.names else tree.value, facets)
-        )
+        self.fixed, tree = np.union1d(self.fixed, self._nodes(facets)), boundary.value.tree
+        x = self.points_on(facets) if tree.names & SPACE else np.zeros((3, 1))
+        self.held += self.extremes(boundary.value, x, at_start=self._projected)
+        value = self._coefficients.nodal(tree) if tree.names else tree.value
+        self.bcs.append(Dirichlet(value, facets))
 
-    def _flux_term(self, expression: Expression | None, facets: np.ndarray) -> Term | None:
-        if expression is None or expression.tree == ZERO:
-            return None
-        mesh, coefficients = self._domain.mesh, self._coefficients
-        nodal = coefficients.method.nodal or mesh.topology.dim == 1
-        if nodal:
-            x = nodes_of(self._V)[:, self._nodes(facets)]
-        else:
-            x = compute_midpoints(mesh, mesh.topology.dim - 1, facets).T
-        least, greatest = self._extremes(expression, x)
-        if least < -ROUND_OFF * abs(greatest) and expression.key.endswith("coefficient"):
-            warn(
-                f"`{expression.key}` falls to {least:.3g}. A negative Robin coefficient feeds u, "
-                "which may grow without bound. Check its sign in q + coefficient·u = value."
-            )
-        translate = coefficients.nodal if nodal else coefficients.integrated
-        return Term(
-            translate(expression.tree), 0 if nodal else coefficients.degree(expression.tree)
-        )
+    def points_on(self, facets: np.ndarray) -> np.ndarray:
+        """Return the coordinates (3, node) of the nodes on these facets."""
+        return nodes_of(self._V)[:, self._nodes(facets)]
 
     def _nodes(self, facets: np.ndarray) -> np.ndarray:
         return fem.locate_dofs_topological(self._V, self._domain.mesh.topology.dim - 1, facets)
 
-    def _extremes(
+    def extremes(
         self, expression: Expression, x: np.ndarray, at_start: bool = False
     ) -> list[float]:
-        """The least and greatest values on all ranks, once they are known to be finite."""
-        times = np.union1d(self._times, [0.0] * at_start)
+        """Return the least and greatest values at the points x of all ranks, if they are finite."""
+        times = np.union1d(self._times, 0.0) if at_start else self._times
         times = times if "t" in expression.tree.names else times[-1:]
-        if len(times) * self._comm.allreduce(x.shape[1]) > 2e6:
-            times = times[np.linspace(0, len(times) - 1, 17).astype(int)]
+        if len(times) * self._comm.allreduce(x.shape[1]) > MOST_SAMPLES:
+            times = times[np.linspace(0, len(times) - 1, FEWER_TIMES).astype(int)]
         low, high = np.inf, -np.inf
         with together(self._comm):
             for chunk in chunks(x.shape[1], len(times)):
@@ -126,7 +107,7 @@ class Boundaries:
                     place = f"{describe(self._domain.mesh, x[:, chunk][:, where])}, "
                     raise InputError(
                         f"`{expression.key}` is not finite at "
-                        f"{place * bool(expression.tree.names & SPACE)}t = {times[when]:.6g}: "
+                        f"{place if expression.tree.names & SPACE else ''}t = {times[when]:.6g}: "
                         f"it is {values[when, where]}. {cure_at(times[when])}"
                     )
                 low, high = min(low, values.min()), max(high, values.max())

@@ -24,6 +24,8 @@ ROUND_OFF = 1e-12
 
 @dataclass(frozen=True)
 class Sample:
+    """Points and times at which a piece of a field is tried."""
+
     piece: Piece
     cells: np.ndarray
     x: np.ndarray  # (3, cell, place)
@@ -36,18 +38,18 @@ class Sample:
         return np.stack([e.at(self.x, self.times[:, None, None], self.u) for e in entries], axis=-1)
 
     def place(self, index: np.ndarray) -> str:
-        """Such as " at x = 0.5, t = 1", with only what the value depends on."""
+        """Describe a sample, as " at x = 0.5, t = 1", with only what the value depends on."""
         names, (when, cell, place) = self.piece.names, index[:3]
         parts = [
             (names & {*SPACE, "u"}, describe(self.piece.region.mesh, self.x[:, cell, place])),
             ("t" in names, f"t = {self.times[when]:.6g}"),
             ("u" in names, f"where the initial u = {self.u[cell, place]:.6g}"),
         ]
-        return " at " * bool(names) + ", ".join(text for shown, text in parts if shown)
+        return " at " + ", ".join(text for shown, text in parts if shown) if names else ""
 
 
 class Checker:
-    """Every call is collective. Data that depend on u are tried on the initial data."""
+    """Samples data, and refuses bad ones. Every call is collective. u is the initial data."""
 
     def __init__(self, V: FunctionSpace, times: np.ndarray, initial: Field) -> None:
         self._mesh, self._times, self._initial = V.mesh, times, initial
@@ -57,7 +59,7 @@ class Checker:
     def samples(
         self, field: Field, places: np.ndarray, names: frozenset[str] = frozenset()
     ) -> Iterator[Sample]:
-        """`names` are further variables to sample. Only the call is collective, not the loop."""
+        """Sample a field. `names` are further variables to vary. The loop does not communicate."""
         plans = []
         for piece in field:
             cells, times, varied = piece.region.cells, self._times, piece.names | names
@@ -70,10 +72,8 @@ class Checker:
                 continue
             even = np.linspace(0, times[-1], FEW_TIMES) * (1 - ROUND_OFF)
             few = np.unique(np.searchsorted(times, even))
-            plans += [
-                (piece, cells, times[few]),
-                (piece, thinned(self._mesh, cells, FEW_CELLS), times),
-            ]
+            plans.append((piece, cells, times[few]))
+            plans.append((piece, thinned(self._mesh, cells, FEW_CELLS), times))
         return (
             self._sample(piece, cells[chunk], places, times, "u" in piece.names | names)
             for piece, cells, times in plans
@@ -81,6 +81,7 @@ class Checker:
         )
 
     def finite(self, field: Field, *, nodal: bool = False) -> None:
+        """Refuse data that are not finite inside the cells or, if `nodal`, at the nodes too."""
         samples = self.samples(field, self.nodes if nodal else self.inside)
         with together(self._mesh.comm):
             for sample in samples:
@@ -101,7 +102,7 @@ class Checker:
         return greatest_in_size(self._mesh.comm.allreduce([low, high]))
 
     def projected(self, field: Field, u: Function) -> None:
-        """What is finite for the initial data may not be for a projection that overshoots."""
+        """Refuse data in u that are finite for the initial data, but not for their projection."""
         places = rule(self._mesh, 2 * u.ufl_element().degree + 2)[0]
         basis = u.function_space.element.basix_element.tabulate(0, places)[0, ..., 0]
         samples = self.samples([piece for piece in field if "u" in piece.names], places)
@@ -155,7 +156,7 @@ class Checker:
         return min(float(-extremes[0]), 1.0), min(float(extremes[1]), 1.0)
 
     def _refuse_worst(self, faults: list[tuple[float, str]], rule: str) -> None:
-        """Each fault has its size and its description."""
+        """Raise the largest of the faults on all ranks. Each has its size and its description."""
         if found := self._mesh.comm.allreduce(sorted(faults)[-1:]):
             raise InputError(max(found)[1] + rule)
 
@@ -170,13 +171,13 @@ class Checker:
 
 
 def greatest_in_size(values: Sequence[float]) -> float:
-    """Of two that differ only in sign and by rounding, the positive one."""
+    """Return the value of the greatest size, or the positive one if two tie but for rounding."""
     low, high = min(values), max(values)
     return float(low if -low > high * (1 + ROUND_OFF) else high)
 
 
 def cure_at(t: float) -> str:
-    """For data that are not finite at this time."""
+    """Say what to do about data that are not finite at this time."""
     if t == 0:
         return (
             "Guard it with where(t > 0, value, 0), or use scheme = 'l1' and "

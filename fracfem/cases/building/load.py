@@ -29,6 +29,9 @@ BUDGET = 1_500_000
 SEARCHED = 60_000
 # After so many halvings a part's points are about to merge in floating point.
 MAX_LEVELS = 40
+# Past so many halvings, a part is cut only if its width exceeds this share of its coordinates.
+SAFE_LEVELS, LEAST_WIDTH = 10, 1e-11
+EXPONENTS = 1100  # more than the powers of two below 1 that a float can hold
 # Misfits are classed by powers of two of their share of the largest, which is free of units. Many
 # shares are exactly 1 or 1/2, and this factor keeps those off the edge between two classes.
 OFF_EDGES = 0.7549
@@ -47,7 +50,7 @@ class _Parts:
 
 
 def load_vector(V: FunctionSpace, field: Field) -> np.ndarray:
-    """This rank's share, ghosts too, not yet accumulated. Collective."""
+    """Return this rank's share of (f, v), ghosts too, not yet summed between ranks. Collective."""
     return _Integrator(V, field).run()
 
 
@@ -108,17 +111,15 @@ class _Integrator:
             x = positions(self.mesh, some.cells, places)
             f, inner = values(self.field, some.cells, x), places[..., :gauss, :]
             self._require_finite(f[:, :gauss], some.cells, x)
-            if level > 10:
-                splittable[chunk] = np.ptp(x, axis=2).max(axis=0) > 1e-11 * np.abs(x).max(
-                    axis=(0, 2)
-                )
+            if level > SAFE_LEVELS:
+                widths = np.ptp(x, axis=2).max(axis=0)
+                splittable[chunk] = widths > LEAST_WIDTH * np.abs(x).max(axis=(0, 2))
             finite = np.isfinite(f)
             misses = np.abs(np.where(finite, f, 0) @ self.misfit).max(axis=1)
             misfits[chunk] = np.where(finite.all(axis=1), misses, np.inf)
             f = f[:, :gauss]
-            weighted = (
-                f * self.weights * volumes(self.mesh, some.cells, inner) / 2 ** (self.dim * level)
-            )
+            weights = self.weights / 2 ** (self.dim * level)
+            weighted = f * weights * volumes(self.mesh, some.cells, inner)
             sizes[chunk] = np.abs(f).mean(axis=1)
             with np.errstate(over="ignore"):
                 squares[chunk] = np.einsum("cp,cp->c", weighted, f)
@@ -134,8 +135,8 @@ class _Integrator:
         finite = np.isfinite(misfits)
         largest = self.comm.allreduce(misfits[finite].max(initial=0.0), op=MPI.MAX) or 1.0
         shares = np.where(finite, OFF_EDGES * misfits / largest, 1.0)
-        classes = np.where(shares > 0, np.frexp(shares)[1] + 1100, 0)
-        counts = np.bincount(classes, minlength=1103)
+        classes = np.where(shares > 0, np.frexp(shares)[1] + EXPONENTS, 0)
+        counts = np.bincount(classes, minlength=EXPONENTS + 3)
         self.comm.Allreduce(MPI.IN_PLACE, counts)
         above = np.cumsum(counts[::-1])[::-1]
         least = 1 + int(np.argmax(above[1:] <= most))
@@ -144,9 +145,7 @@ class _Integrator:
     def _children(self, parts: _Parts) -> _Parts:
         cell = self.mesh.topology.cell_name()
         children = reference.children(cell)
-        tips = (
-            np.arange(1, self.dim + 1) if cell in reference.SIMPLICES else 2 ** np.arange(self.dim)
-        )
+        tips = reference.nearest(np.eye(self.dim), reference.vertices(cell))
         frames = (children[:, tips] - children[:, :1]) @ parts.frames[:, None]
         origins = parts.origins[:, None] + children[:, 0] @ parts.frames
         return _Parts(

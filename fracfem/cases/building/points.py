@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
+from fracfem.assembly.norms import spanned
 from fracfem.geometry import reference
 from fracfem.geometry.coordinates import node_coordinates
 from fracfem.geometry.sampling import is_affine, shape_table
@@ -52,17 +53,9 @@ def volumes(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
     if is_affine(mesh):
         places = corners(mesh, 0)[:1]
-    slopes = (
-        _table(mesh, places, 1)[1:] @ (nodes - nodes[:, :1])
-        if places.ndim == 3
-        else (_table(mesh, places, 1)[1:, None] @ (nodes - nodes[:, :1]))
-    )
-    if len(slopes) == 1:
-        return np.linalg.norm(slopes[0], axis=-1)
-    normal = np.cross(slopes[0], slopes[1])
-    if len(slopes) == 2:
-        return np.linalg.norm(normal, axis=-1)
-    return np.abs(np.einsum("...a,...a->...", normal, slopes[2]))
+    table = _table(mesh, places, 1)[1:]
+    slopes = (table if places.ndim == 3 else table[:, None]) @ (nodes - nodes[:, :1])
+    return spanned(list(np.moveaxis(slopes, -1, 1)))
 
 
 def nodes_of(V: FunctionSpace) -> np.ndarray:

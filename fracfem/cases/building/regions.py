@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -50,6 +49,10 @@ class Piece:
     def names(self) -> frozenset[str]:
         return frozenset().union(*(entry.names for entry in self.entries))
 
+    def with_tree(self, tree: Node) -> "Piece":
+        """Return another scalar under the same key, in the same region."""
+        return Piece(self.key, self.region, (tree,))
+
     def substitute(self, name: str, replacement: Node) -> "Piece":
         entries = tuple(entry.substitute(name, replacement) for entry in self.entries)
         return Piece(self.key, self.region, entries)
@@ -74,19 +77,21 @@ def values(field: Field, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     return result
 
 
+def _scalar(value: Expression, key: str) -> list[Node]:
+    return [value.tree]
+
+
 class Regions:
     """Splits the values of a case into fields. Every call is collective."""
 
-    def __init__(self, domain: Domain, alpha: Any) -> None:
+    def __init__(self, domain: Domain, alpha: object) -> None:
         self._domain, mesh = domain, domain.mesh
         cells = mesh.topology.index_map(mesh.topology.dim)
         self.everywhere = Region(mesh, np.ones(cells.size_local + cells.num_ghosts, bool), True)
         self._orders = self.split(alpha, "alpha") if isinstance(alpha, dict) else []
 
-    def split(
-        self, value: Any, key: str, entries: Callable[[Any, str], list[Node]] | None = None
-    ) -> Field:
-        """`entries` flattens a value that is not a scalar."""
+    def split(self, value: object, key: str, entries: Callable[..., list[Node]] = _scalar) -> Field:
+        """Return the field of an `[equation]` key. `entries` flattens a value that is no scalar."""
         key = f"equation.{key}"
         if isinstance(value, dict):
             parts = [
@@ -94,8 +99,7 @@ class Regions:
             ]
         else:
             parts = [(key, self.everywhere, value)]
-        flatten = entries or _scalar
-        pieces = [Piece(name, region, tuple(flatten(part, name))) for name, region, part in parts]
+        pieces = [Piece(name, region, tuple(entries(part, name))) for name, region, part in parts]
         return [self._flat(part) for piece in pieces for part in self._with_alpha(piece)]
 
     def _flat(self, piece: Piece) -> Piece:
@@ -144,7 +148,3 @@ class Regions:
     def _count(self, mask: np.ndarray, among: np.ndarray | slice = slice(None)) -> int:
         owned = np.arange(len(mask))[among] < len(self.everywhere.cells)
         return self._domain.mesh.comm.allreduce(int((mask[among] & owned).sum()))
-
-
-def _scalar(value: Expression, key: str) -> list[Node]:
-    return [value.tree]

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -15,63 +14,64 @@ from fracfem.assembly.compiling import compile_form
 from fracfem.cases.building.data_checks import Checker
 from fracfem.cases.building.points import corners, positions, spread, thinned
 from fracfem.cases.building.regions import Field
-from fracfem.cases.building.source import reaction_of
+from fracfem.cases.building.time_steps import Stepping
 from fracfem.errors import warn
+from fracfem.expressions.structure import reaction_of
 from fracfem.expressions.tree import SPACE, ZERO, Node
 from fracfem.models.methods import Galerkin
+from fracfem.stepping.march import Step
 
 SAMPLED_CELLS = 200
 SAMPLED_VALUES = 65
-ZIGZAG_STEPS = 7
+SAMPLED_TIMES = 5
+# λ is estimated anew once the range of u has grown by this share.
+REGROWTH = 0.02
+# Swings count if they last so many steps, keep this share of their size, and exceed this one of u.
+ZIGZAG_STEPS, LASTING, VISIBLE = 7, 0.9, 1e-3
 # Slopes are differences over this share of the size of u. While u is 0 it has no size, and the
 # difference is over a length that is tiny in any unit.
 NUDGE, NUDGE_AT_ZERO = 1e-6, 1e-100
 
 
 class StepCondition:
-    """λτᵅ < 1/Γ(2 − α), where λ bounds ∂f/∂u from above (condition A1, and Lemma 2.1).
+    """Warns unless λτᵅ < 1/Γ(2 − α), where λ bounds ∂f/∂u (condition A1, and Lemma 2.1).
 
-    `lead(τ)` is the weight τ⁻ᵅ/Γ(2 − α) of the newest value, or its like for another memory.
+    For another memory, the weight of the newest value stands in for τ⁻ᵅ/Γ(2 − α).
     λ is estimated over the range that u has reached. Only the constructor communicates.
     """
 
     def __init__(
-        self,
-        source: Field,
-        bounds: tuple[float, float] | None,
-        lead: Callable[[float], float],
-        times: np.ndarray,
-        cure: Callable[[float], str],
+        self, source: Field, bounds: tuple[float, float] | None, stepping: Stepping
     ) -> None:
-        self._bounds, self._lead, self._cure = bounds or (-math.inf, math.inf), lead, cure
-        self._times = np.linspace(times[0], times[-1], 5)[:, None, None]
+        self._bounds, self._stepping = bounds or (-math.inf, math.inf), stepping
+        times = stepping.checked_times()
+        self._times = np.linspace(times[0], times[-1], SAMPLED_TIMES)[:, None, None]
         self._reactions: list[tuple[Node, np.ndarray]] = []
         for piece in source:
             tree, mesh, x = reaction_of(piece.tree), piece.region.mesh, np.zeros((3, 1))
             if tree.names & SPACE:
                 cells = thinned(mesh, piece.region.cells, SAMPLED_CELLS)
-                x = np.hstack(
-                    mesh.comm.allgather(positions(mesh, cells, spread(mesh)).reshape(3, -1))
-                )
+                own = positions(mesh, cells, spread(mesh)).reshape(3, -1)
+                x = np.hstack(mesh.comm.allgather(own))
             if tree != ZERO:
                 self._reactions.append((tree, x[:, :, None]))
         self._low, self._high, self._rate, self._warned = math.inf, -math.inf, 0.0, False
 
     def check(self, low: float, high: float, size: float) -> None:
-        """For a step of this size, with u in this range on all ranks."""
+        """Check a step of this size, with u in this range on all ranks."""
         if self._warned or not math.isfinite(low + high):
             return
-        margin = 0.02 * max(self._high - self._low, 0)
+        margin = REGROWTH * max(self._high - self._low, 0)
         if low < self._low - margin or high > self._high + margin:
             self._low, self._high = min(low, self._low), max(high, self._high)
             self._rate = self._estimate(*np.clip([self._low, self._high], *self._bounds))
-        if self._rate > 0 and self._rate >= (lead := self._lead(size)):
+        if self._rate > 0 and self._rate >= (lead := self._stepping.memory.lead(size)):
             self._warned = True
             warn(
                 f"The step condition λτᵅ < 1/Γ(2 − α) fails: the source grows with u at a rate of "
                 f"up to λ = {self._rate:.3g} for u in [{self._low:.3g}, {self._high:.3g}], and at "
                 f"a step of τ = {size:.3g}, λτᵅΓ(2 − α) = {self._rate / lead:.3g}. A step may have "
-                f"several solutions, or leave the bounds. {self._cure(self._rate)}"
+                f"several solutions, or leave the bounds. " + self._stepping.cure(self._rate)
             )
 
     def _estimate(self, low: float, high: float) -> float:
@@ -89,24 +89,29 @@ class StepCondition:
 
 
 class Zigzag:
-    """The sign of a lagged or extrapolated term gone unstable: u turns back at every step."""
+    """Warns if u turns back at every step, as it does when a lagged term has gone unstable."""
 
     def __init__(self, treatment: str) -> None:
         self._treatment, self._warned = treatment, False
         self._extremes: deque[tuple[float, float]] = deque(maxlen=ZIGZAG_STEPS + 1)
 
-    def check(self, low: float, high: float, time: float) -> None:
+    def check(self, low: float, high: float, step: Step) -> None:
+        """Take in the range of u after a step, and warn once if it swings."""
+        if step.index == 1:
+            self._extremes.clear()
         self._extremes.append((low, high))
         if self._warned or len(self._extremes) <= ZIGZAG_STEPS:
             return
         for values in zip(*self._extremes, strict=True):
             moves = [after - before for before, after in pairwise(values)]
             turning = all(first * second < 0 for first, second in pairwise(moves))
-            lasting = abs(moves[-1]) > max(0.9 * abs(moves[0]), 1e-3 * max(abs(low), abs(high)))
+            lasting = abs(moves[-1]) > max(
+                LASTING * abs(moves[0]), VISIBLE * max(abs(low), abs(high))
+            )
             if turning and lasting:
                 self._warned = True
                 warn(
-                    f"By t = {time:.3g}, u swings up and down from step to step, so the "
+                    f"By t = {step.t:.3g}, u swings up and down from step to step, so the "
                     f"{self._treatment} terms are probably unstable and the result wrong. Use "
                     'time.nonlinearity = "implicit". More steps help too, but little at a small α.'
                 )
@@ -114,7 +119,7 @@ class Zigzag:
 
 
 def check_peclet(checker: Checker, method: Galerkin, diffusion: Field, advection: Field) -> None:
-    """Condition (6.1), h|b_k| ≤ 2 a_k along each axis, taken cell by cell."""
+    """Warn unless condition (6.1) holds: h|b_k| ≤ 2 a_k along each axis, cell by cell."""
     mesh, worst = method.mesh, 0.0
     dim = mesh.geometry.dim
     for drift in advection:
@@ -138,7 +143,7 @@ def check_peclet(checker: Checker, method: Galerkin, diffusion: Field, advection
 
 
 def check_m_matrix(method: Galerkin, operator: ufl.Form, fixed: np.ndarray) -> None:
-    """The maximum principle needs no positive entry off the diagonal (Remark 7.2)."""
+    """Warn of positive entries off the diagonal, which spoil the maximum principle (Remark 7.2)."""
     matrix = fem.assemble_matrix(compile_form(operator))
     matrix.scatter_reverse()
     owned = method.V.dofmap.index_map.size_local

@@ -37,7 +37,7 @@ class _Settler:
     reach: Mapping[str, float]  # the largest coordinate along each axis
     in_time: bool
 
-    def within(self, value: Any) -> Any:
+    def within(self, value: Any) -> Any:  # it returns the type that it is given
         """A table or a value of the case, with all its expressions settled."""
         if isinstance(value, Expression):
             return replace(value, tree=self._settled(value.tree))

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fracfem.cases.building.data_checks import Checker
-from fracfem.cases.building.integrands import Coefficients, confine
 from fracfem.cases.building.points import nodes_of
 from fracfem.cases.building.regions import Region, Regions
+from fracfem.cases.building.translation import Coefficients, confine
 from fracfem.cases.case import Distribution, Equation
 from fracfem.errors import InputError, warn
 from fracfem.expressions.tree import ONE
@@ -22,9 +22,13 @@ from fracfem.forms.coefficients import FixedFunction
 from fracfem.forms.operators import Caputo
 from fracfem.schemes.kernels import Orders
 
+SAMPLED_ORDERS = 200  # at which the density of a distribution is checked and summed
+
 
 @dataclass(frozen=True, eq=False)
 class Memory:
+    """The order in each region, with the lowest and the highest of them all."""
+
     orders: Sequence[tuple[Region, float | Expr | Orders]]
     lowest: float
     highest: float
@@ -33,6 +37,7 @@ class Memory:
     mixture: tuple[np.ndarray, np.ndarray] | None = None
 
     def derivative(self, u: fem.Function) -> Expr:
+        """Return Dᵅu."""
         return sum(
             confine(Caputo(u, order, tempering=self.tempering), ONE, region)
             for region, order in self.orders
@@ -53,6 +58,7 @@ class Memory:
 def memory_of(
     equation: Equation, regions: Regions, checker: Checker, coefficients: Coefficients
 ) -> Memory:
+    """Find the memory that an equation asks for, and check its orders. Collective."""
     alpha, tempering, whole = equation.alpha, equation.tempering or 0.0, regions.everywhere
     if equation.alpha_distribution is not None:
         return _distributed(equation.alpha_distribution, whole, tempering)
@@ -89,10 +95,10 @@ def memory_of(
 def _distributed(distribution: Distribution, whole: Region, tempering: float) -> Memory:
     lower, upper, tree = distribution.lower, distribution.upper, distribution.density.tree
 
-    def density(alpha: ArrayLike) -> Any:
+    def density(alpha: ArrayLike) -> Any:  # a number for a number, and an array for an array
         return tree.evaluate(alpha=alpha) + np.zeros(np.shape(alpha))
 
-    orders = lower + (upper - lower) * (np.arange(200) + 0.5) / 200
+    orders = lower + (upper - lower) * (np.arange(SAMPLED_ORDERS) + 0.5) / SAMPLED_ORDERS
     values = density(orders)
     wrong = ~(np.isfinite(values) & (values >= 0))
     if wrong.any() or not values.any():

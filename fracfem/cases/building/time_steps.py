@@ -3,56 +3,57 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
-from fracfem import schemes
 from fracfem.cases.building.time_derivative import Memory
 from fracfem.cases.case import Case, Time
+from fracfem.cases.reading.time_tables import SCHEMES
+from fracfem.ram import require_memory
 from fracfem.schemes.defaults import default_grading
 from fracfem.schemes.grids import Adaptive, Graded, Uniform
+from fracfem.schemes.rules import Scheme
 
 MAX_CHECKED_TIMES = 4096
+ASSUMED_STEPS = 256  # where the steps are yet to be chosen
+MOST_ADVISED_STEPS = 10**9
+BYTES_PER_STEP = 32.0
+
+type CaseGrid = Uniform | Graded | Adaptive
 
 
-def scheme_of(time: Time) -> Any:
-    if time.corrections is None:
-        return {"l1": schemes.L1, "l2": schemes.L2, "alikhanov": schemes.Alikhanov}[time.scheme]()
-    options: dict[str, Any] = {
-        "corrections": time.corrections,
-        "start_substeps": time.start_substeps,
-    }
-    if time.scheme.startswith("bdf"):
-        return schemes.BDF(int(time.scheme[3:]), **options)
-    if time.theta is not None:
-        return schemes.BNTheta(time.theta, **options)
-    others: dict[str, Any] = {
-        "gngf2": schemes.GNGF2,
-        "crank-nicolson": schemes.CrankNicolson,
-        "trapezoidal": schemes.Trapezoidal,
-    }
-    return others[time.scheme](**options)
+def scheme_of(time: Time) -> Scheme:
+    """Make the scheme that a case names. The reader has refused the keys that it does not take."""
+    kind, *arguments = SCHEMES[time.scheme]
+    keys = {key: getattr(time, key) for key in ("theta", "corrections", "start_substeps")}
+    return kind(*arguments, **{key: value for key, value in keys.items() if value is not None})
+
+
+def require_steps(comm: MPI.Comm, steps: float, what: str, cure: str) -> None:
+    """Refuse a time grid that does not fit in memory, where each rank holds all of it."""
+    require_memory(comm, BYTES_PER_STEP * steps * comm.size, what, cure)
 
 
 @dataclass(frozen=True)
 class Stepping:
+    """Chooses the time grid of a case, and knows what accuracy to expect of it."""
+
     case: Case
-    scheme: Any
+    scheme: Scheme
     memory: Memory
 
-    def grid(self) -> Any:
+    def grid(self) -> CaseGrid:
+        """Make the time grid. Each kind that a case may ask for has its line here."""
         time = self.case.time
         if time.tolerance is not None:
             return Adaptive(time.end, time.tolerance)
-        return self.grid_with(self._steps)
-
-    def grid_with(self, steps: int) -> Any:
-        end, exponent = self.case.time.end, self._grading(steps)
-        return Uniform(end, steps) if exponent == 1 else Graded(end, steps, exponent)
+        steps, exponent = self._steps, self._grading(self._steps)
+        return Uniform(time.end, steps) if exponent == 1 else Graded(time.end, steps, exponent)
 
     def checked_times(self) -> np.ndarray:
-        """The times at which data are tried: those of the grid, or a fair share of them."""
+        """Return the times at which data are tried: those of the grid, or a fair share of them."""
         time = self.case.time
         steps = min(self._steps, MAX_CHECKED_TIMES)
         times = time.end * (np.arange(steps + 1) / steps) ** self._grading(self._steps)
@@ -63,13 +64,13 @@ class Stepping:
         return times if at_start else times[times > 0]
 
     def longest(self, steps: int) -> float:
-        """The last step, which is the longest."""
+        """Return the size of the last of so many steps, which is the longest."""
         shrink = self._grading(steps) * math.log1p(-1 / steps) if steps > 1 else -math.inf
         return -self.case.time.end * math.expm1(shrink)
 
     def cure(self, rate: float) -> str:
-        """How to meet the step condition for this λ."""
-        counts = range(1, 10**9)
+        """Say how to meet the step condition for this λ."""
+        counts = range(1, MOST_ADVISED_STEPS)
         enough = bisect_left(counts, True, key=lambda n: self.memory.lead(self.longest(n)) > rate)
         if enough == len(counts):
             return "No feasible number of steps meets it: give `bounds`, or check the source."
@@ -78,7 +79,7 @@ class Stepping:
         return f"Use at least {enough + 1:,} steps."
 
     def expected_order(self) -> float:
-        """At the end time, for data that are smooth but for the start's own singularity."""
+        """Return the order at the end time, for data that are smooth but for the start."""
         time, memory = self.case.time, self.memory
         grading = self._grading(self._steps)
         if self.case.equation.kind == "fokker-planck":
@@ -92,8 +93,7 @@ class Stepping:
 
     @property
     def _steps(self) -> int:
-        """Where the steps are yet to be chosen, a count that stands in for them."""
-        return self.case.time.steps or 256
+        return self.case.time.steps or ASSUMED_STEPS
 
     def _grading(self, steps: int) -> float:
         time, equation = self.case.time, self.case.equation

@@ -5,7 +5,6 @@ import os
 import unicodedata
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,12 @@ from fracfem.errors import InputError
 MAX_DEPTH = 20
 
 
-def as_document(tables: Mapping[str, object]) -> dict[str, Any]:
+def as_document(tables: Mapping[str, object]) -> dict[str, object]:
     """A copy that shares nothing with the tables, and holds only what TOML can."""
     return _table(tables, ())
 
 
-def _table(table: Mapping[Any, object], place: tuple[str, ...]) -> dict[str, Any]:
+def _table(table: Mapping, place: tuple[str, ...]) -> dict[str, object]:
     entries = {}
     for key, value in table.items():
         # A region may go by its number.
@@ -56,10 +55,8 @@ def _value(value: object, place: tuple[str, ...]) -> object:
         case list() | tuple() | range():
             return [_value(item, (*place, str(number))) for number, item in enumerate(value, 1)]
         case None:
-            raise InputError(
-                f"{_named(place)} is None, which a case cannot hold. For a key's default, leave "
-                "the key out."
-            )
+            cure = "For a key's default, leave the key out."
+            raise InputError(f"{_named(place)} is None, which a case cannot hold. {cure}")
     cure = "Give a number, a string, a path, True or False, or a list or dictionary of those."
     if callable(value):
         cure = 'Write a formula as a string, such as "sin(pi*x)".'

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
 
 from fracfem.cases.case import Boundary, ByRegion, Distribution, Equation, Tensor
 from fracfem.cases.reading.scope import describe
@@ -61,7 +60,8 @@ def read_equation(table: Table) -> Equation:
 
 def read_boundary(table: Table, kind: str) -> Boundary:
     on = table.listed("on")
-    if not on or not all(type(word) in (str, int) for word in on):
+    words = tuple(w for w in on if isinstance(w, str | int) and not isinstance(w, bool))
+    if not on or len(words) < len(on):
         raise table.error(
             "on", "takes 'all', a side such as 'xmin', a group's name or number, or a list of them."
         )
@@ -75,7 +75,7 @@ def read_boundary(table: Table, kind: str) -> Boundary:
             "the space-fractional equation is posed with zero ends."
         )
     coefficient = table.expression("coefficient", DATA) if condition == "robin" else None
-    return Boundary(on=tuple(on), type=condition, value=value, coefficient=coefficient)
+    return Boundary(on=words, type=condition, value=value, coefficient=coefficient)
 
 
 def _refuse_foreign_keys(table: Table, kind: str) -> None:
@@ -94,7 +94,7 @@ def _refuse_foreign_keys(table: Table, kind: str) -> None:
 
 
 def _alpha(table: Table, kind: str) -> float | tuple[float, ...] | ByRegion[Expression]:
-    def order(key: str, written: Any, variables: Collection[str], waves: bool) -> Expression:
+    def order(key: str, written: object, variables: Collection[str], waves: bool) -> Expression:
         expression = table.as_expression(key, written, variables)
         value = expression.tree.value
         if not (expression.tree.names or 0 < value <= 1 or (waves and 1 < value < 2)):
@@ -140,7 +140,7 @@ def _distribution(equation: Table) -> Distribution:
 
 
 def _by_region[T](
-    table: Table, key: str, default: float | None, read: Callable[[str, Any], T]
+    table: Table, key: str, default: float | None, read: Callable[[str, object], T]
 ) -> ByRegion[T]:
     written = table.get(key, default)
     if not isinstance(written, dict):
@@ -150,7 +150,7 @@ def _by_region[T](
     return {region: read(f"{key}.{region}", value) for region, value in written.items()}
 
 
-def _tensor(table: Table, key: str, written: Any, variables: Collection[str]) -> Tensor:
+def _tensor(table: Table, key: str, written: object, variables: Collection[str]) -> Tensor:
     entry = partial(table.as_expression, key, variables=variables)
     if not isinstance(written, list):
         return entry(written)

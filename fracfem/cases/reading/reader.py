@@ -3,14 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
-from fracfem.cases.case import Case
+from fracfem.cases.case import KEYS, Case
 from fracfem.cases.reading.dictionary import as_document
 from fracfem.cases.reading.equation_tables import read_boundary, read_equation
 from fracfem.cases.reading.scope import Scope, describe
 from fracfem.cases.reading.space_tables import read_mesh, read_space
-from fracfem.cases.reading.table import KEYS, Table, keywords
+from fracfem.cases.reading.table import Table, keywords
 from fracfem.cases.reading.text import load, override
 from fracfem.cases.reading.time_tables import read_output, read_solver, read_time
 from fracfem.errors import InputError, suggest
@@ -21,7 +20,7 @@ type CaseSource = str | os.PathLike[str] | Mapping[str, object]
 
 
 def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
-    """The case in a TOML file or a dictionary, with settings such as "time.steps=256" on top."""
+    """Read a TOML file or a dictionary as a case, with settings such as "time.steps=256" on top."""
     if isinstance(source, Mapping):
         written, path, folder, name = as_document(source), None, Path.cwd(), "case"
     elif isinstance(source, str | os.PathLike):
@@ -41,12 +40,8 @@ def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
     scope = Scope(_parameters(written), alpha)
     tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key != "boundary"}
     conditions = document.get("boundary", [])
-    boundaries = [
-        Table(f"boundary.{number}", condition, scope)
-        for number, condition in enumerate(
-            conditions if isinstance(conditions, list) else [conditions], 1
-        )
-    ]
+    listed = conditions if isinstance(conditions, list) else [conditions]
+    boundaries = [Table(f"boundary.{n}", written, scope) for n, written in enumerate(listed, 1)]
 
     equation = read_equation(tables["equation"])
     space = read_space(tables["space"], equation.kind)
@@ -79,7 +74,7 @@ def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
     return case
 
 
-def _parameters(written: dict[str, Any]) -> dict[str, Any]:
+def _parameters(written: dict[str, object]) -> dict[str, object]:
     parameters = keywords(written, "", TABLES).get("parameters", {})
     if not isinstance(parameters, dict):
         raise InputError(f"`parameters` must be a table of keys, not {describe(parameters)}.")

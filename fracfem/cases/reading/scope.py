@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
 
 from fracfem.errors import InputError
 from fracfem.expressions.parser import CONSTANTS, NAME, Unavailable, parse
@@ -15,9 +14,9 @@ MAX_CHAIN = 16
 
 
 class Scope:
-    """Parameters may use each other and alpha, and alpha may use them, in any order."""
+    """Parses expressions. Parameters may use each other and alpha, and alpha them, in any order."""
 
-    def __init__(self, parameters: dict[str, Any], alpha: Any) -> None:
+    def __init__(self, parameters: dict[str, object], alpha: object) -> None:
         for name in parameters:
             if name in (*VARIABLES, *CONSTANTS, "alpha", "π"):
                 place = " It belongs under [equation]." if name == "alpha" else ""
@@ -33,8 +32,8 @@ class Scope:
         self.unused = set(parameters)
         self.parameters = {name: self._definition(name).value for name in parameters}
 
-    def expression(self, written: Any, key: str, variables: Collection[str] = ()) -> Expression:
-        """With "alpha" among the variables it is left open, to be filled in later."""
+    def expression(self, written: object, key: str, variables: Collection[str] = ()) -> Expression:
+        """Parse the value of a key. With "alpha" among the variables, the order is left open."""
         if isinstance(written, bool) or not isinstance(written, str | int | float):
             raise InputError(f"`{key}` takes a number or an expression, not {describe(written)}.")
         if not isinstance(written, str):
@@ -88,7 +87,7 @@ class Scope:
         return self._known[name]
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A TOML value in a message."""
     if isinstance(value, dict | list):
         return "a table" if isinstance(value, dict) else f"a list of {len(value)}"

@@ -4,34 +4,19 @@ import math
 import os
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
-from fracfem.cases import case
+from fracfem.cases.case import KEYS
 from fracfem.cases.reading.scope import Scope, describe
 from fracfem.errors import InputError, suggest
 from fracfem.expressions.tree import Expression
 
-KEYS = {
-    kind.__name__.lower(): [field.name for field in fields(kind)]
-    for kind in (
-        case.Mesh,
-        case.Equation,
-        case.Boundary,
-        case.Space,
-        case.Time,
-        case.Solver,
-        case.Output,
-    )
-}
 
-
-def keywords(written: Any, name: str, choices: Sequence[str]) -> dict[str, Any]:
-    """The entries of a table, under their keys in lower case."""
+def keywords(written: object, name: str, choices: Sequence[str]) -> dict[str, object]:
+    """Return the entries of a table under their keys in lower case, and refuse unknown keys."""
     if not isinstance(written, dict):
         raise InputError(f"`{name}` must be a table of keys, not {describe(written)}.")
-    entries: dict[str, Any] = {}
+    entries: dict[str, object] = {}
     for key, value in written.items():
         word, dotted = key.strip().lower(), f"{name}.{key}".lstrip(".")
         if word in entries:
@@ -45,14 +30,19 @@ def keywords(written: Any, name: str, choices: Sequence[str]) -> dict[str, Any]:
 
 
 class Table:
-    def __init__(self, name: str, written: Any, scope: Scope, keys: Sequence[str] = ()) -> None:
+    """One table of a case. Each method returns a checked value, or raises an error that names it.
+
+    The methods whose names start with `as_` check a value that the caller has already taken out.
+    """
+
+    def __init__(self, name: str, written: object, scope: Scope, keys: Sequence[str] = ()) -> None:
         self.name, self.scope = name, scope
         self.entries = keywords(written, name, keys or KEYS[name.partition(".")[0]])
 
     def __contains__(self, key: str) -> bool:
         return key in self.entries
 
-    def get(self, key: str, default: Any = None) -> Any:
+    def get(self, key: str, default: object = None) -> object:
         """The value as it was written. A key with no default is required."""
         if key not in self and default is None:
             raise InputError(f"`{self.name}.{key}` is missing, and it has no default. Add it.")
@@ -71,7 +61,7 @@ class Table:
     def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
         return self.as_choice(key, self.get(key, default), choices)
 
-    def as_choice(self, key: str, written: Any, choices: Collection[str]) -> str:
+    def as_choice(self, key: str, written: object, choices: Collection[str]) -> str:
         word = written.strip().lower() if isinstance(written, str) else ""
         if word not in choices:
             raise self.error(key, f"cannot be {describe(written)}. {suggest(word, choices)}")
@@ -83,13 +73,17 @@ class Table:
             return written
         return self.as_choice(key, written, ("true", "false")) == "true"
 
-    def expression(self, key: str, variables: Collection[str], default: Any = None) -> Expression:
+    def expression(
+        self, key: str, variables: Collection[str], default: object = None
+    ) -> Expression:
         return self.as_expression(key, self.get(key, default), variables)
 
-    def as_expression(self, key: str, written: Any, variables: Collection[str] = ()) -> Expression:
+    def as_expression(
+        self, key: str, written: object, variables: Collection[str] = ()
+    ) -> Expression:
         return self.scope.expression(written, f"{self.name}.{key}", variables)
 
-    def as_number(self, key: str, written: Any) -> float:
+    def as_number(self, key: str, written: object) -> float:
         value = self.as_expression(key, written).tree.value
         if not math.isfinite(value):
             raise self.error(key, f"must be a finite number, not {value}.")
@@ -112,22 +106,22 @@ class Table:
     def whole(self, key: str, least: int, default: int | None = None) -> int:
         return self.as_whole(key, self.get(key, default), least)
 
-    def as_whole(self, key: str, written: Any, least: int) -> int:
+    def as_whole(self, key: str, written: object, least: int) -> int:
         value = self.as_number(key, written)
         if round(value) < least or not math.isclose(value, round(value), rel_tol=1e-13):
             raise self.error(key, f"must be a whole number of at least {least}, not {value:.15g}.")
         return round(value)
 
-    def listed(self, key: str, default: Any = None) -> list[Any]:
+    def listed(self, key: str, default: object = None) -> list[object]:
         """A list, where a lone value stands for a list of one."""
         written = self.get(key, default)
         return written if isinstance(written, list) else [written]
 
-    def numbers(self, key: str, default: Any = None) -> tuple[float, ...]:
+    def numbers(self, key: str, default: object = None) -> tuple[float, ...]:
         return tuple(self.as_number(key, item) for item in self.listed(key, default))
 
     def path(self, key: str, folder: Path) -> Path:
-        """Windows separators are understood, and so are accents in either Unicode form."""
+        """Return a path. Windows separators are understood, and accents in either Unicode form."""
         written = self.get(key)
         if not isinstance(written, str) or not written.strip() or "\0" in written:
             raise self.error(key, f"takes a path in quotes, not {describe(written)}.")

@@ -5,7 +5,6 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 from fracfem.errors import InputError
 from fracfem.expressions.parser import DECIMAL_COMMA
@@ -35,7 +34,8 @@ SLIPS = (
 )
 
 
-def load(path: Path) -> dict[str, Any]:
+def load(path: Path) -> dict[str, object]:
+    """Read the tables of a case file, or say what is wrong with its text."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -69,7 +69,7 @@ def load(path: Path) -> dict[str, Any]:
     return document
 
 
-def override(document: dict[str, Any], setting: str) -> None:
+def override(document: dict[str, object], setting: str) -> None:
     """Apply one `table.key=value`. An empty value removes the key."""
     dotted, equals, text = (part.strip() for part in setting.partition("="))
     keys = [key.strip().strip("\"'") for key in re.sub(r"\[(\d+)\]", r".\1", dotted).split(".")]
@@ -77,7 +77,7 @@ def override(document: dict[str, Any], setting: str) -> None:
         raise InputError(f"--set takes table.key=value, such as time.steps=256, not '{setting}'.")
     # The user's own names are told apart by their letter case, and keywords are not.
     keywords = 1 if keys[0].lower() == "parameters" else 3 if keys[0].lower() == "boundary" else 2
-    table: Any = document
+    table: object = document
     for level, word in enumerate(keys):
         if isinstance(table, list) and level == 1:
             if word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(table):
@@ -104,7 +104,7 @@ def override(document: dict[str, Any], setting: str) -> None:
             raise InputError(f"--set {dotted}= removes a key, but the case has no `{dotted}`.")
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     try:
         document = tomllib.loads(TRUTH.sub(lambda match: match[0].lower(), f"value = {text}"))
     except (ValueError, RecursionError):

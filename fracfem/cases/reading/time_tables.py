@@ -2,20 +2,29 @@
 
 from pathlib import Path
 
+from fracfem import schemes
 from fracfem.cases.case import Mesh, Output, Solver, Time
 from fracfem.cases.reading.scope import describe
 from fracfem.cases.reading.table import Table
 from fracfem.errors import InputError
 from fracfem.expressions.parser import DECIMAL_COMMA
+from fracfem.schemes.convolution import Convolution
 
-QUADRATURES = (
-    *(f"bdf{k}" for k in range(1, 7)),
-    "gngf2",
-    "bn-theta",
-    "crank-nicolson",
-    "trapezoidal",
-)
-SCHEMES = ("l1", "l2", "alikhanov", *QUADRATURES)
+# Each scheme's name in a case, with its class and the arguments that the name stands for.
+SCHEMES: dict[str, tuple[type, *tuple[int, ...]]] = {
+    "l1": (schemes.L1,),
+    "l2": (schemes.L2,),
+    "alikhanov": (schemes.Alikhanov,),
+    **{f"bdf{levels}": (schemes.BDF, levels) for levels in range(1, 7)},
+    "gngf2": (schemes.GNGF2,),
+    "bn-theta": (schemes.BNTheta,),
+    "crank-nicolson": (schemes.CrankNicolson,),
+    "trapezoidal": (schemes.Trapezoidal,),
+}
+QUADRATURES = [name for name, (kind, *_) in SCHEMES.items() if issubclass(kind, Convolution)]
+TOLERANCE = 1e-8  # the default for the solver and for the history
+FRAMES = 20
+CHECKPOINT_SECONDS = 600
 
 
 def read_time(table: Table, kind: str) -> Time:
@@ -29,7 +38,7 @@ def read_time(table: Table, kind: str) -> Time:
     if scheme != "bn-theta":
         table.refuse("theta", f"it belongs to the scheme 'bn-theta', not '{scheme}'")
     history = table.choice("history", ("compressed", "direct"), "compressed")
-    if history == "direct":
+    if direct := history == "direct":
         table.refuse("history_tolerance", "the direct history is exact")
     corrections = _corrections(table, scheme)
     if not isinstance(corrections, tuple):
@@ -46,9 +55,7 @@ def read_time(table: Table, kind: str) -> Time:
         start_substeps=table.whole("start_substeps", 1) if "start_substeps" in table else None,
         nonlinearity=nonlinearity,
         history=history,
-        history_tolerance=None
-        if history == "direct"
-        else table.fraction("history_tolerance", 1e-8),
+        history_tolerance=None if direct else table.fraction("history_tolerance", TOLERANCE),
     )
 
 
@@ -60,7 +67,9 @@ def read_solver(table: Table) -> Solver:
         raise table.error("petsc", 'takes a table of options, such as { ksp_type = "cg" }.')
     options = {name.lstrip("-").lower(): value for name, value in petsc.items()}
     return Solver(
-        tolerance=table.fraction("tolerance", 1e-8), plain=table.flag("plain", False), petsc=options
+        tolerance=table.fraction("tolerance", TOLERANCE),
+        plain=table.flag("plain", False),
+        petsc=options,
     )
 
 
@@ -79,9 +88,11 @@ def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -
         else Path("results", name),
         probes=_probes(table, mesh),
         times=times or None,
-        frames=None if times else table.whole("frames", 0, 20 if times is None else 0),
+        frames=None if times else table.whole("frames", 0, FRAMES if times is None else 0),
         plots=table.flag("plots", True),
-        checkpoint_seconds=table.number("checkpoint_seconds", "at least 0", lambda s: s >= 0, 600),
+        checkpoint_seconds=table.number(
+            "checkpoint_seconds", "at least 0", lambda s: s >= 0, CHECKPOINT_SECONDS
+        ),
     )
 
 

@@ -3,6 +3,7 @@
 Nothing here communicates. Rank 0 does the work, through `parallel.on_root`.
 """
 
+from fracfem.jobs.results.records import Notes, Summary, FrameNotes
 import errno
 import fcntl
 import json
@@ -25,6 +26,8 @@ SUMMARY_ROOM = 16384
 
 @dataclass
 class Folder:
+    """A folder of results, with its lock and its ledger of the names that fracfem has taken."""
+
     path: Path
     _lock: int | None = None
     _lease: Lease | None = None
@@ -122,10 +125,10 @@ class Folder:
         self._draft(SUMMARY).unlink(missing_ok=True)
         self._draft(SUMMARY).write_bytes(b" " * SUMMARY_ROOM)
 
-    def write_summary(self, summary: dict[str, Any]) -> None:
+    def write_summary(self, summary: Summary) -> None:
         self.write(SUMMARY, json.dumps(_strict(summary), indent=2, allow_nan=False) + "\n")
 
-    def read_summary(self) -> dict[str, Any]:
+    def read_summary(self) -> Summary:
         """The last run's summary, which is empty if that run was killed or there was none."""
         try:
             summary = json.loads((self.path / SUMMARY).read_bytes())
@@ -167,7 +170,7 @@ def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
         ) from error
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no NaN or infinity: they become null."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}

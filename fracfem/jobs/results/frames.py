@@ -1,5 +1,7 @@
 """Fields at the times that a case asks for, which seldom are the times of its steps."""
 
+from fracfem.plots.png_files import PANELS
+from fracfem.jobs.results.records import Notes, Summary, FrameNotes
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +14,6 @@ from fracfem.jobs.results.run_plots import Pictures
 from fracfem.errors import warn
 from fracfem.storage.field_series import FieldWriter
 
-PANELS = 6
 
 
 def frame_times(times: Sequence[float] | None, frames: int | None, end: float) -> list[float]:
@@ -20,11 +21,11 @@ def frame_times(times: Sequence[float] | None, frames: int | None, end: float) -
     if times is not None:
         return sorted(set(times))
     count = frames or 0
-    return [end * (k / (count - 1)) for k in range(count)] if count > 1 else [end] * count
+    return [end * (k / (count - 1)) for k in range(count)] if count > 1 else [end][:count]
 
 
 class Frames:
-    """Takes u to be linear in time within a step, which keeps it within its bounds."""
+    """Saves fields. It takes u to be linear in time within a step, which keeps its bounds."""
 
     def __init__(
         self,
@@ -32,7 +33,7 @@ class Frames:
         u: fem.Function,
         t: float,
         times: Sequence[float],
-        notes: dict[str, Any] | None,
+        notes: FrameNotes | None,
         snapshots: Pictures | None,
     ) -> None:
         self._array, self._snapshots = u.x.array, snapshots
@@ -47,11 +48,10 @@ class Frames:
         chosen = np.linspace(0, len(times) - 1, min(PANELS, len(times))).round()
         self._pictured = {times[int(k)] for k in chosen}
         self._before, self._t_before = self._array.copy(), t
-        self._due = self._pending[-1] if self._pending else math.inf
 
     def advance(self, t: float) -> None:
         """Save the fields that lie between the last call and t, which u has now reached."""
-        while self._due <= t:
+        while self._pending and self._pending[-1] <= t:
             time, field = self._pending.pop(), self._array
             if time < t:
                 share = (time - self._t_before) / (t - self._t_before)
@@ -60,9 +60,8 @@ class Frames:
             self.saved.append(time)
             if self._snapshots is not None and time in self._pictured:
                 self._snapshots.add(field, time)
-            self._due = self._pending[-1] if self._pending else math.inf
         if self._pending:
             self._before[:], self._t_before = self._array, t
 
-    def notes(self) -> dict[str, Any]:
+    def notes(self) -> FrameNotes:
         return {"kept": self._writer.frames, "saved": self.saved}

@@ -1,5 +1,9 @@
 """What is measured at every step. It costs microseconds, and one collective call."""
 
+from fracfem.jobs.results.records import Notes, Summary, FrameNotes
+from fracfem.cases.building.builder import Setup
+from fracfem.cases.case import Case
+from fracfem.jobs.results.measures import MEASURES
 import math
 from typing import Any
 
@@ -16,20 +20,21 @@ ROWS_AT_ONCE = 1024
 
 
 class Monitor:
-    def __init__(
-        self, u: fem.Function, probes: Probes | None, exact: Exact | None, notes: dict[str, Any]
-    ) -> None:
-        self._space, self._array, self._comm = (
-            u.function_space,
-            u.x.array,
-            u.function_space.mesh.comm,
-        )
+    """Keeps a row for each step, and the extremes of u and of its error over the run."""
+
+    def __init__(self, case: Case, setup: Setup, notes: Notes) -> None:
+        self._space, self._array = setup.problem.u.function_space, setup.problem.u.x.array
+        self._comm, self._exact = self._space.mesh.comm, setup.exact
         self._owned = self._array[: self._space.dofmap.index_map.size_local]
         self._weights = integral_weights(self._space)
-        self._probes, self._exact = probes, exact
-        self._error_at = NodalError(self._space, exact) if exact else None
-        self.probe_count = len(probes.local(self._array)) if probes else 0
-        self._rows = np.zeros((ROWS_AT_ONCE, 4 + self.probe_count))
+        self._error_at = NodalError(self._space, setup.exact) if setup.exact else None
+        self._measures = [make(case, setup) for make in MEASURES]
+        self.columns, self._places = ["t", "integral", "min", "max"], []
+        for measure in filter(lambda measure: measure.columns, self._measures):
+            start = len(self.columns)
+            self.columns += measure.columns
+            self._places.append((measure, slice(start, len(self.columns))))
+        self._rows = np.zeros((ROWS_AT_ONCE, len(self.columns)))
         self._count, self._shared = 0, np.zeros(4) if self._comm.size > 1 else None
         self.low = self.high = math.nan
         self._lowest, self._highest, self._worst = notes.get("extremes", (math.inf, -math.inf, 0.0))
@@ -41,7 +46,7 @@ class Monitor:
         low = owned.item(owned.argmin()) if owned.size else math.inf
         high = owned.item(owned.argmax()) if owned.size else -math.inf
         error = self._error_at(self._array, t) if self._error_at and t > 0 else 0.0
-        if error != error:
+        if math.isnan(error):
             error = math.inf  # a maximum may drop a NaN
         if self._shared is not None:
             self._shared[:] = -low, high, error, urgency
@@ -51,8 +56,8 @@ class Monitor:
         row = self._rows[self._count]
         self._count += 1
         row[0], row[1], row[2], row[3] = t, self._weights.dot(self._array), low, high
-        if self._probes is not None:
-            row[4:] = self._probes.local(self._array)
+        for measure, place in self._places:
+            row[place] = measure.share(t)
         self.low, self.high = low, high
         if error > self._worst:
             self._worst = error
@@ -73,26 +78,20 @@ class Monitor:
             self._comm.Allreduce(MPI.IN_PLACE, rows)
         return rows
 
-    def notes(self) -> dict[str, Any]:
+    def notes(self) -> Notes:
         """What a resumed run needs, as of the last rows taken."""
         return {"extremes": [self._lowest, self._highest, self._worst]}
 
-    def summary(self, t: float) -> dict[str, Any]:
+    def summary(self, t: float) -> Summary:
         """The entries `final`, `range` and `error`, with u at time t. It ends the rows."""
         self.take_rows()
         self.measure(t)
-        _, integral, low, high, *probes = self.take_rows()[0].tolist()
-        norm = l2_norm(self._space, self._array)
-        entries: dict[str, Any] = {
-            "final": {
-                "l2_norm": norm,
-                "integral": integral,
-                "min": low,
-                "max": high,
-                "probes": probes,
-            },
-            "range": [self._lowest, self._highest],
-        }
+        row = dict(zip(self.columns, self.take_rows()[0].tolist(), strict=True))
+        final: dict[str, object] = {"l2_norm": l2_norm(self._space, self._array)}
+        final |= {name: row[name] for name in ("integral", "min", "max")}
+        for measure in self._measures:
+            final |= measure.final(row)
+        entries: Summary = {"final": final, "range": [self._lowest, self._highest]}
         if self._error_at:
             entries["error"] = {
                 "l2": l2_norm(self._space, self._array, self._exact, t),

@@ -1,5 +1,6 @@
 """Everything that a run writes. The order of the writes lets it be killed between any two."""
 
+from fracfem.jobs.results.records import Notes, Summary, FrameNotes
 import math
 from time import perf_counter
 from typing import Any
@@ -13,7 +14,7 @@ from fracfem.jobs.results.frames import Frames, frame_times
 from fracfem.jobs.results.monitor import Monitor
 from fracfem.jobs.results.run_plots import PANELS, PLOTS, Pictures
 from fracfem.jobs.resuming import CHECKPOINT, SERIES
-from fracfem.jobs.results.series import Mark, Series
+from fracfem.jobs.results.step_table import Mark, Series
 from fracfem.errors import RunError, warn
 from fracfem.storage.field_series import FieldWriter
 from fracfem.geometry.probes import Probes
@@ -33,13 +34,12 @@ SHARING_SECONDS = 1.0  # for a network file system to show a new folder to the o
 
 
 class Results:
-    """All calls are collective. Nothing is written before `begin`."""
+    """Writes the results of a run, from `begin` on. All calls are collective."""
 
-    def __init__(self, folder: Folder, case: Case, setup: Setup, notes: dict[str, Any]) -> None:
+    def __init__(self, folder: Folder, case: Case, setup: Setup, notes: Notes) -> None:
         self._folder, self._case, self._notes = folder, case, notes
         self._u, self._comm = setup.problem.u, setup.domain.mesh.comm
-        probes = Probes(self._u.function_space, case.output.probes) if case.output.probes else None
-        self.monitor = Monitor(self._u, probes, setup.exact, notes)
+        self.monitor = Monitor(case, setup, notes)
         self._series: Series | None = None
         self._pictures: Pictures | None = None
         self._flush_at = self._save_at = math.inf
@@ -57,7 +57,7 @@ class Results:
                     folder.write(AS_RUN, self._case.to_toml())
                     folder.reserve_summary()
                     mark = Mark(*notes.get("series", ()))
-                    self._series = Series(folder.path / SERIES, self.monitor.probe_count, mark)
+                    self._series = Series(folder.path / SERIES, self.monitor.columns, mark)
             self._warn_if_not_shared()
             if output.plots:
                 self._pictures = Pictures(folder.path, self._u, t if notes else None)
@@ -70,7 +70,7 @@ class Results:
 
     def record(self, t: float, now: float, stop: bool) -> int:
         """Take in u at time t, and say what the ranks agree is due. `now` is the clock."""
-        due = STOP if stop else SAVE if now >= self._save_at else int(now >= self._flush_at)
+        due = STOP if stop else SAVE if now >= self._save_at else FLUSH if now >= self._flush_at else NOTHING
         due = self.monitor.measure(t, due)
         try:
             self._frames.advance(t)
@@ -89,15 +89,15 @@ class Results:
                 self._series.append(rows)
         self._flush_at = min(perf_counter() + FLUSH_SECONDS, self._save_at)
 
-    def checkpoint(self, run: Run, notes: dict[str, Any]) -> None:
+    def checkpoint(self, run: Run, notes: Notes) -> None:
         self.flush(run.t)
         with writing(self._folder, run.t):
             with together(self._comm):
                 mark = None if self._series is None else list(self._series.secure())
             if self._pictures:
                 self._pictures.save()
-            own = {"series": self._comm.bcast(mark), "frames": self._frames.notes()}
-            run.save(self._folder.path / CHECKPOINT, notes | own | self.monitor.notes())
+            own: Notes = {"series": self._comm.bcast(mark), "frames": self._frames.notes()}
+            run.save(self._folder.path / CHECKPOINT, dict(notes | own | self.monitor.notes()))
         self._save_at = perf_counter() + self._case.output.checkpoint_seconds
 
     @property
@@ -106,12 +106,10 @@ class Results:
 
     def draw(self, t: float) -> None:
         if self._pictures:
-            adaptive = self._case.time.tolerance is not None
-            probes, frames = self._case.output.probes, len(self._frames.saved)
             with writing(self._folder, t):
-                self._pictures.draw(t, self._series, probes, frames=frames, adaptive=adaptive)
+                self._pictures.draw(t, self._case, self._series, len(self._frames.saved))
 
-    def conclude(self, summary: dict[str, Any]) -> None:
+    def conclude(self, summary: Summary) -> None:
         with writing(self._folder, summary["time"]), together(self._comm):
             if self._comm.rank == 0:
                 self._folder.confirm_lock()

@@ -1,5 +1,6 @@
 """The plots of a run."""
 
+from fracfem.cases.case import Case
 from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
@@ -7,7 +8,7 @@ from time import perf_counter
 import numpy as np
 from dolfinx import fem
 
-from fracfem.jobs.results.series import Series
+from fracfem.jobs.results.step_table import Series
 from fracfem.plots.png_files import Snapshots, plot_field, plot_series, plot_steps
 from fracfem.parallel import together
 
@@ -16,6 +17,8 @@ PLOTS = ("field.png", "snapshots.png", "probes.png", "range.png", "steps.png")
 
 
 class Pictures:
+    """Keeps snapshots during a run, and draws its plots at the end."""
+
     def __init__(self, directory: Path, u: fem.Function, resumed_at: float | None) -> None:
         started = perf_counter()
         self._directory, self._u = directory, u
@@ -32,15 +35,8 @@ class Pictures:
     def save(self) -> None:
         self._snapshots.save(self._directory / PANELS)
 
-    def draw(
-        self,
-        t: float,
-        series: Series | None,
-        points: Sequence[Sequence[float]],
-        *,
-        frames: int,
-        adaptive: bool,
-    ) -> None:
+    def draw(self, t: float, case: Case, series: Series | None, frames: int) -> None:
+        """Draw all the plots, with u at time t and so many frames saved. Collective."""
         field, snapshots, probes, extremes, steps = (self._directory / name for name in PLOTS)
         space = self._u.function_space
         plot_field(field, space, self._u.x.array, title=f"u at t = {t:.6g}")
@@ -50,12 +46,12 @@ class Pictures:
             if series is not None and t > 0:
                 columns = series.read()
                 times = columns["t"]
-                if points:
+                if points := case.output.probes:
                     chosen = {_label(n, p): columns[f"probe_{n}"] for n, p in enumerate(points, 1)}
                     plot_series(probes, times, chosen)
                 else:
                     plot_series(extremes, times, {"max": columns["max"], "min": columns["min"]})
-                if adaptive:
+                if case.time.steps is None:
                     plot_steps(steps, times)
 
 

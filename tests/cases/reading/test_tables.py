@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from posing import toml
 
+from fracfem.cases.case import KEYS
 from fracfem.cases.reading.reader import read_case
-from fracfem.cases.reading.table import KEYS
 from fracfem.errors import InputError
 
 CASE = """

@@ -17,13 +17,14 @@ from fracfem.errors import InputError
 from fracfem.expressions.structure import polynomial_degree, whole
 from fracfem.expressions.symbolic import Translator
 from fracfem.expressions.tree import AXES, SPACE, ZERO, Expression, Node
+from fracfem.models.integrand import Term
 from fracfem.models.methods import Galerkin
-from fracfem.models.terms import Term
 
 # The degrees added, one after the other, until a coefficient's cell means settle to this share.
 LADDER = (0, 4, 8, 16)
 SETTLED = 1e-4
 PROBED_POINTS = 200_000
+PROBED_TIMES = (0.01, 0.4, 1)  # as shares of the run
 # The share of a typical u at which to probe: no reaction is likely to vanish or switch just there.
 OFF_SWITCHES = 0.618
 
@@ -31,7 +32,7 @@ type Treatment = Callable[[Expr], Expr]
 
 
 def diffusion_entries(dim: int, scalar: bool, value: Tensor, key: str) -> list[Node]:
-    """One entry if all regions have a scalar, and otherwise the whole matrix, row by row."""
+    """Flatten D: to one entry if all regions have a scalar, and otherwise to the matrix by rows."""
     if isinstance(value, Expression):
         if scalar:
             return [value.tree]
@@ -47,6 +48,7 @@ def diffusion_entries(dim: int, scalar: bool, value: Tensor, key: str) -> list[N
 
 
 def advection_entries(dim: int, value: Sequence[Expression], key: str) -> list[Node]:
+    """Flatten b to one entry for each axis."""
     entries = [entry.tree for entry in value]
     if len(entries) < dim or any(entry != ZERO for entry in entries[dim:]):
         raise InputError(f"`{key}` needs one entry for each of the {dim} axes, not {len(value)}.")
@@ -54,6 +56,8 @@ def advection_entries(dim: int, value: Sequence[Expression], key: str) -> list[N
 
 
 class Coefficients:
+    """Turns the data of a case into UFL, and finds how finely each must be integrated."""
+
     def __init__(self, method: Galerkin, u: fem.Function, t: fem.Constant, end: float) -> None:
         self.method, self._end = method, end
         # A value that u takes, at which coefficients are probed. Without one, it is 1.
@@ -62,11 +66,12 @@ class Coefficients:
         self.nodal = Translator(u, t, lambda: method.V)
         self.integrated = Translator(u, t, lambda: self._fine_space)
 
-    def vector(self, field: Field) -> Term:
-        return self._tensor(field, ufl.as_vector, lambda g: g)
+    def vector(self, field: Field) -> Term | None:
+        """Return a vector coefficient, or None for an empty field."""
+        return self._tensor(field, ufl.as_vector, lambda g: g) if field else None
 
     def matrix(self, field: Field, treat: Treatment = lambda g: g) -> Term:
-        """A scalar or a matrix. Each entry that depends on u goes through `treat`."""
+        """Return a scalar or a matrix coefficient. Each entry in u goes through `treat`."""
         dim = self.method.mesh.geometry.dim
 
         def shape(entries: list[Expr]) -> Expr:
@@ -76,7 +81,7 @@ class Coefficients:
         return self._tensor(field, shape, treat)
 
     def degree(self, tree: Node, region: Region | None = None) -> int:
-        """The polynomial degree to integrate it as. Collective if a region is given to probe."""
+        """Return the polynomial degree to integrate a tree as. Collective if a region is given."""
         mesh, degree = self.method.mesh, self.method.degree
         degrees = dict.fromkeys(AXES, mesh.geometry.cmaps[0].degree) | {"u": degree}
         exact = polynomial_degree(tree, degrees)
@@ -122,18 +127,18 @@ class Coefficients:
         return Term(shape(totals), degree)
 
     def _means(self, tree: Node, cells: np.ndarray, degree: int) -> np.ndarray:
-        """Over each cell, at a few times, with u at a typical value."""
+        """Return its mean over each cell, at a few times, with u at a typical value."""
         mesh = self.method.mesh
         places, weights = rule(mesh, degree)
         x = positions(mesh, cells, places)
-        times = self._end * np.array([0.01, 0.4, 1] if "t" in tree.names else [1])
+        times = self._end * np.array(PROBED_TIMES if "t" in tree.names else [1])
         u = OFF_SWITCHES * (1.0 if self.typical_u is None else self.typical_u)
         values = tree.at(x, times[:, None, None], u)
         return np.where(np.isfinite(values), values, 0) @ weights
 
     @cached_property
     def _fine_space(self) -> fem.FunctionSpace:
-        """Its nodes lie inside the cells, so that data may jump between them."""
+        """The space for functions that UFL lacks, with nodes inside the cells, clear of jumps."""
         mesh, variant = self.method.mesh, basix.LagrangeVariant.gl_centroid
         degree = self.method.degree + 2
         element = basix.ufl.element("DG", mesh.basix_cell(), degree, lagrange_variant=variant)
@@ -141,7 +146,7 @@ class Coefficients:
 
 
 def confine(value: Expr, tree: Node, region: Region) -> Expr:
-    """The value inside the region, and zero outside it, where it may even be undefined."""
+    """Return the value inside the region, and zero outside it, where it may even be undefined."""
     if region.whole:
         return value
     if any(map(_may_be_undefined, tree.walk())):
@@ -150,7 +155,7 @@ def confine(value: Expr, tree: Node, region: Region) -> Expr:
 
 
 def _free_of_u(tree: Node) -> list[Node]:
-    """Its largest parts that vary in space, and do not hold u."""
+    """Return the largest parts of a tree that vary in space, and do not hold u."""
     if "u" in tree.names:
         return [part for operand in tree.operands for part in _free_of_u(operand)]
     return [tree] if tree.names & SPACE else []

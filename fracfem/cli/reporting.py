@@ -5,16 +5,21 @@ import os
 import sys
 import time
 import traceback
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fracfem.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+type World = MPI.Comm | None  # None if MPI is missing
 
 PATIENCE = 5.0  # seconds that a rank which has failed waits for the others to fail too
 INTERRUPTED = 130
 
 
-def world() -> Any:
-    """All ranks, on a communicator that no unfinished solve is using. None if MPI is missing."""
+def world() -> World:
+    """Return all ranks, on a communicator that no unfinished solve is using."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -31,18 +36,18 @@ def require_dolfinx() -> None:
         )
 
 
-def report(error: BaseException, comm: Any, *, interrupted: bool = False) -> int:
+def report(error: BaseException, comm: World, *, interrupted: bool = False) -> int:
     """Print the error once, and give the exit status. Abort if other ranks did not meet it."""
     status, message = _describe(error, interrupted)
-    shared = comm is None or _all_arrive(comm)
-    if not shared or comm is None or comm.rank == 0:
+    lone = comm if comm is not None and not _all_arrive(comm) else None
+    if lone or comm is None or comm.rank == 0:
         if os.environ.get("FRACFEM_TRACEBACK"):
             traceback.print_exception(error)
-        where = "" if shared else f" on rank {comm.rank}"
+        where = f" on rank {lone.rank}" if lone else ""
         print(f"error{where}: {message}", file=sys.stderr, flush=True)
-    if not shared:
+    if lone:
         time.sleep(0.2)  # mpiexec drops the output that it has not yet passed on
-        comm.Abort(status)
+        lone.Abort(status)
     return status
 
 
@@ -64,7 +69,7 @@ def _describe(error: BaseException, interrupted: bool) -> tuple[int, str]:
     )
 
 
-def _all_arrive(comm: Any) -> bool:
+def _all_arrive(comm: "MPI.Comm") -> bool:
     # Higher ranks wait longer, so that the lowest of those that failed is the one to speak.
     deadline = time.monotonic() + PATIENCE + 0.5 * comm.rank.bit_length()
     arrival = comm.Ibarrier()

@@ -1,18 +1,58 @@
-"""The commands and their options."""
+"""The commands and their options.
+
+A job is a public function of fracfem that takes a case. Its entry in `JOBS` makes it a command,
+whose options arrive as the keywords of the same names.
+"""
 
 import argparse
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 from fracfem import __version__
 from fracfem.cli.new import examples
 from fracfem.errors import InputError, suggest
 
 
+class Option(NamedTuple):
+    """An option of a command. One with no `metavar` is a switch, and takes no value."""
+
+    flag: str
+    help: str
+    metavar: str | None = None
+    type: Callable[[str], object] = str
+    required: bool = False
+
+
+class Job(NamedTuple):
+    """A command that calls the public `function` with a case, `--set`, `--output` and `options`."""
+
+    function: str
+    purpose: str
+    options: Sequence[Option]
+    holds_signals: bool = False  # whether it stops by itself, in good order, after a signal
+
+
+RUN = (
+    Option("--quiet", "print only warnings and errors"),
+    Option("--stop-after", "take this many more steps, then checkpoint", "STEPS", int),
+    Option("--resume", "go on from the last checkpoint, if there is one"),
+    Option("--overwrite", "replace an unfinished run"),
+)
+STUDY = (
+    Option("--refine", "what each level doubles", "time|space|both", required=True),
+    Option("--levels", "how many runs", "N", int, required=True),
+    Option("--reference-steps", "compare the end with one accurate run of M steps", "M", int),
+)
+JOBS = {
+    "run": Job("run_case", "solve a case", RUN, holds_signals=True),
+    "study": Job("study", "measure errors and rates of convergence", STUDY),
+}
+
+
 class Parser(argparse.ArgumentParser):
     """Raises its errors, so that they are printed once under MPI like any other."""
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Any) -> None:  # those of argparse
         # An abbreviation that works today would break when a like option is added.
         super().__init__(allow_abbrev=False, **options)
 
@@ -24,35 +64,13 @@ class Parser(argparse.ArgumentParser):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Read a command line, or raise an InputError that says what is wrong with it."""
     parser = Parser(prog="fracfem", description="Solve time-fractional PDEs with FEniCSx.")
     parser.add_argument("--version", action="version", version=f"fracfem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-
-    run = commands.add_parser("run", help="solve a case", description="Solve a case.")
-    _add_case(run)
-    run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    run.add_argument(
-        "--stop-after", type=int, metavar="STEPS", help="take this many more steps, then checkpoint"
-    )
-    run.add_argument(
-        "--resume", action="store_true", help="go on from the last checkpoint, if there is one"
-    )
-    run.add_argument("--overwrite", action="store_true", help="replace an unfinished run")
-
-    purpose = "measure errors and rates of convergence"
-    study = commands.add_parser("study", help=purpose, description=f"{purpose.capitalize()}.")
-    _add_case(study)
-    study.add_argument(
-        "--refine", required=True, metavar="time|space|both", help="what each level doubles"
-    )
-    study.add_argument("--levels", required=True, type=int, metavar="N", help="how many runs")
-    study.add_argument(
-        "--reference-steps",
-        type=int,
-        metavar="M",
-        help="measure errors at the end against one accurate run of this many steps",
-    )
-
+    for name, job in JOBS.items():
+        about = f"{job.purpose.capitalize()}."
+        _add_options(commands.add_parser(name, help=job.purpose, description=about), job)
     new = commands.add_parser(
         "new",
         help="write a commented case file that runs as it is",
@@ -73,13 +91,19 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     return arguments
 
 
-def _add_case(command: argparse.ArgumentParser) -> None:
+def _add_options(command: argparse.ArgumentParser, job: Job) -> None:
     command.add_argument("case", metavar="CASE", help="a case file")
     command.add_argument(
         "--set",
+        dest="overrides",
         action="append",
         default=[],
         metavar="KEY=VALUE",
         help="change a key of the case, as in time.steps=256; may be repeated",
     )
     command.add_argument("--output", metavar="DIR", help="where results go (results/<case name>)")
+    for flag, about, metavar, kind, required in job.options:
+        if metavar is None:
+            command.add_argument(flag, help=about, action="store_true")
+        else:
+            command.add_argument(flag, help=about, metavar=metavar, type=kind, required=required)

@@ -20,9 +20,10 @@ class Mark(NamedTuple):
 
 
 class Series:
-    def __init__(self, path: Path, probes: int, mark: Mark) -> None:
-        self.columns = ["t", "integral", "min", "max", *(f"probe_{k + 1}" for k in range(probes))]
-        self.mark, self._path = mark, path
+    """Appends rows to a CSV file, which it first cuts back to the mark."""
+
+    def __init__(self, path: Path, columns: list[str], mark: Mark) -> None:
+        self.columns, self.mark, self._path = columns, mark, path
         self._file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
         os.ftruncate(self._file, mark.size)
 

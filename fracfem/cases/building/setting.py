@@ -1,0 +1,95 @@
+"""A case laid on its mesh: what the terms of its equation and its initial state are made from."""
+
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.cases.building.boundaries import Boundaries
+from fracfem.cases.building.data_checks import Checker, greatest_in_size
+from fracfem.cases.building.meshing import domain_of, methods_of
+from fracfem.cases.building.regions import Field, Piece, Regions
+from fracfem.cases.building.ties import with_ties_settled
+from fracfem.cases.building.time_derivative import memory_of
+from fracfem.cases.building.time_steps import Stepping
+from fracfem.cases.building.translation import (
+    Coefficients,
+    Treatment,
+    advection_entries,
+    diffusion_entries,
+)
+from fracfem.cases.case import Case
+from fracfem.expressions.structure import clipped
+from fracfem.expressions.tree import SPACE, ZERO
+from fracfem.forms.operators import Extrapolated, Lagged
+from fracfem.schemes.rules import Scheme
+
+TREATMENTS: dict[str, Treatment] = {"lagged": Lagged, "extrapolated": Extrapolated}
+
+
+class Setting:
+    """Makes the mesh, the space, the data by region and the boundaries, and checks the data.
+
+    `method` is the case's own method in space, and `exact` the one that integrates exactly.
+    `treat` lags or extrapolates a coefficient in u, if the case asks for that. Collective.
+    """
+
+    def __init__(self, case: Case, comm: MPI.Comm, scheme: Scheme) -> None:
+        self.domain = domain_of(case.mesh, comm)
+        self.case = case = with_ties_settled(case, self.domain.mesh) if case.unit_free else case
+        self.treat = TREATMENTS.get(case.time.nonlinearity, lambda g: g)
+        self.method, self.exact = methods_of(case, self.domain)
+        self.u, self.t = fem.Function(self.method.V, name="u"), fem.Constant(self.domain.mesh, 0.0)
+        self.coefficients = Coefficients(self.method, self.u, self.t, case.time.end)
+        self.regions = Regions(self.domain, case.equation.alpha)
+        self.initial = self.regions.split(case.equation.initial, "initial")
+        self.source = self.regions.split(case.equation.source, "source")
+        self.clipped_source = [
+            p.with_tree(clipped(p.tree, case.equation.bounds)) for p in self.source
+        ]
+        self.diffusion, self.advection = self._diffusion(), self._advection()
+        checker = Checker(self.method.V, np.zeros(1), self.initial)
+        self.memory = memory_of(case.equation, self.regions, checker, self.coefficients)
+        self.stepping = Stepping(case, scheme, self.memory)
+        self.times = self.stepping.checked_times()
+        self.checker = Checker(self.method.V, self.times, self.initial)
+        self._require_finite_data()
+        self.least_diffusion = self.checker.diffusion(self.diffusion)
+        self.boundaries = Boundaries(case, self.domain, self.coefficients, self.times)
+        if case.unit_free:
+            self.coefficients.typical_u = self._typical_u()
+
+    def _typical_u(self) -> float:
+        """Return the initial or boundary value of the greatest size, if a coefficient needs it."""
+        if not any("u" in p.names and p.names & SPACE for p in self.source + self.diffusion):
+            return 0.0
+        return greatest_in_size([self.checker.extreme(self.initial), *self.boundaries.held])
+
+    def _diffusion(self) -> Field:
+        value = self.case.equation.diffusion
+        parts = value.values() if isinstance(value, dict) else [value]
+        scalar = not any(isinstance(part, tuple) for part in parts)
+        entries = partial(diffusion_entries, self.domain.mesh.geometry.dim, scalar)
+        field = self.regions.split(value, "diffusion", entries)
+        return [Piece(field[0].key, self.regions.everywhere, (ZERO,))] if _is_zero(field) else field
+
+    def _advection(self) -> Field:
+        if self.case.equation.advection is None:
+            return []
+        entries = partial(advection_entries, self.domain.mesh.geometry.dim)
+        field = self.regions.split(self.case.equation.advection, "advection", entries)
+        return [] if _is_zero(field) else field
+
+    def _require_finite_data(self) -> None:
+        space, exact = self.case.space, self.case.equation.exact
+        self.checker.finite(self.clipped_source, nodal=space.reaction != "quadrature")
+        self.checker.finite(self.advection, nodal=space.method == "finite-difference")
+        if exact is not None:
+            end = Checker(self.method.V, self.times[-1:], self.initial)
+            end.finite(self.regions.split(exact, "exact"), nodal=True)
+
+
+def _is_zero(field: Field) -> bool:
+    return all(entry == ZERO for piece in field for entry in piece.entries)
