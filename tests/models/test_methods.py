@@ -11,8 +11,8 @@ from dolfinx import fem
 from geometry.samples import SHAPES
 from posing import ZERO_SIDES, Posed, grid, orders
 
-from fracfem.models.methods import Galerkin
 from fracfem.models.integrand import Term
+from fracfem.models.methods import Galerkin
 
 RAMP = "t^(1 - alpha) / gamma(2 - alpha)"  # the Caputo derivative of t
 DISC = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};

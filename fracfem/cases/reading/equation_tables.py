@@ -25,7 +25,9 @@ def read_equation(table: Table) -> Equation:
     state = data if kind == "fokker-planck" else data | {"u"}
     scalar = partial(table.as_expression, variables=data)
     tensor = partial(_tensor, table, variables=state)
-    if "advection" in table and isinstance(table.get("advection"), dict):
+    if "advection" in table and (
+        isinstance(table.get("advection"), dict) or not table.listed("advection")
+    ):
         raise table.error(
             "advection", "takes one entry for each axis, and no table by region. Use where(...)."
         )
