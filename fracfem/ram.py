@@ -43,7 +43,7 @@ def available_memory(root: Path = Path("/")) -> float:
 
 
 def _limits(root: Path) -> dict[str, int]:
-    """The bytes that are left on the node, and in each control group that has a limit."""
+    """Find the bytes that are left on the node, and in each control group that has a limit."""
     try:
         node = 1024 * _table(root / "proc/meminfo")["MemAvailable:"]
     except KeyError:
@@ -71,6 +71,7 @@ def _control_groups(root: Path) -> Iterator[tuple[str, int]]:
 
 
 def _address_space() -> float:
+    """The bytes that `ulimit -v` allows this process."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return math.inf if limit == resource.RLIM_INFINITY else limit
 
@@ -85,6 +86,7 @@ def _table(path: Path) -> dict[str, int]:
 
 
 def _in_words(size: float) -> str:
+    """Write a number of bytes with three digits and a unit."""
     size = min(size, 1e300)
     for unit in ("kB", "MB", "GB", "TB", "PB"):
         size /= 1000

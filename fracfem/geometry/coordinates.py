@@ -8,7 +8,10 @@ ROUNDING = 4e-15
 
 
 def node_coordinates(V: FunctionSpace) -> np.ndarray:
-    """(node, 3), ghosts too. A node that is level with a point of the mesh is exactly so."""
+    """Return three coordinates for each local node, ghosts too.
+
+    A coordinate that differs from that of a point of the mesh only by rounding is made equal to it.
+    """
     x, geometry = V.tabulate_dof_coordinates(), V.mesh.geometry
     if not len(x):
         return x

@@ -14,6 +14,8 @@ from fracfem.errors import InputError, suggest
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 KINDS = ("points", "curves", "surfaces", "volumes")
+# A node lies in a side if it is within this share of the body's extent, or of its own coordinate.
+SIDE_SHARE, SIDE_ROUNDING = 1e-9, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,34 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A mesh and its groups, which may overlap. Every rank must make the same calls."""
+    """A mesh with its named regions and boundaries, as `read_mesh` returns it.
+
+    A region is a group of cells, and a boundary a group of facets. Groups may overlap. Every rank
+    must make the same calls, and each gets its own share of the answer.
+
+    Attributes
+    ----------
+    mesh : dolfinx.mesh.Mesh
+        The mesh, with a layer of ghost cells.
+    regions : tuple of str
+        The names of the regions. One that has no name goes by its number.
+    cell_tags, facet_tags : dolfinx.mesh.MeshTags or None
+        The groups' numbers, as `subdomain_data` for UFL's measures. None if there are no groups.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import fracfem
+    >>> _ = Path("rod.geo").write_text('''
+    ... Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Line(1) = {1, 2};
+    ... Physical Curve("steel", 7) = {1}; Physical Point("tip") = {2};
+    ... ''')
+    >>> domain = fracfem.read_mesh("rod.geo", size=0.25)
+    >>> len(domain.cells("steel")), len(domain.facets(["xmin", "tip"]))
+    (4, 2)
+    >>> domain.cell_tags.values.tolist()
+    [7, 7, 7, 7]
+    """
 
     mesh: Mesh
     groups: tuple[Group, ...] = ()
@@ -54,18 +83,50 @@ class Domain:
         return self._names(self.mesh.topology.dim)
 
     def cells(self, region: str | int) -> np.ndarray:
-        """The local cells, ghosts too, of the group with this name or number."""
+        """Find this rank's cells in a region.
+
+        Parameters
+        ----------
+        region : str or int
+            The name or number of a group of cells.
+
+        Returns
+        -------
+        numpy.ndarray
+            The sorted local indices of the cells, ghosts too.
+
+        Raises
+        ------
+        InputError
+            If the mesh has no such region.
+        """
         members = self._members(region, self.mesh.topology.dim)
         if members is None:
-            raise self._unknown(region, "region", self.regions)
+            raise self._unknown(region, self.mesh.topology.dim, self.regions)
         return members
 
     def facets(
         self, on: str | int | Sequence[str | int], *, periodic: Sequence[str] = ()
     ) -> np.ndarray:
-        """The local facets of "all", a side such as "xmin", a group, or a list of these.
+        """Find this rank's facets on a boundary.
 
-        "all" is every outer face but the sides of the `periodic` axes, and so may be empty.
+        Parameters
+        ----------
+        on : str or int, or a sequence of these
+            The name or number of a group of facets, a side of the bounding box from "xmin" to
+            "zmax", or "all" for every outer face that is not periodic.
+        periodic : sequence of str, optional
+            The axes, such as "x", whose opposite sides are joined.
+
+        Returns
+        -------
+        numpy.ndarray
+            The sorted local indices of the facets, as `Dirichlet` takes them.
+
+        Raises
+        ------
+        InputError
+            If the mesh has no such boundary, or it lies on a periodic side.
         """
         sides = [self._side(axis + end) for axis in periodic for end in ("min", "max")]
         joined = _union(sides)
@@ -87,7 +148,7 @@ class Domain:
             if keyword == "all":
                 return np.setdiff1d(self._outer, joined)
             if keyword not in sides:
-                raise self._unknown(word, "boundary", ("all", *self._names(dim), *sides))
+                raise self._unknown(word, dim, ("all", *self._names(dim), *sides))
             facets = self._side(keyword)
             if not self._anywhere(facets):
                 raise InputError(
@@ -114,19 +175,18 @@ class Domain:
         lower, upper = (corner[axis] for corner in bounding_box(self.mesh))
         nodes = entities_to_geometry(self.mesh, self.mesh.topology.dim - 1, self._outer)
         gap = np.abs(self.mesh.geometry.x[nodes, axis] - (lower if "min" in side else upper))
-        tolerance = 1e-9 * (upper - lower) + 1e-14 * max(abs(lower), abs(upper))
+        tolerance = SIDE_SHARE * (upper - lower) + SIDE_ROUNDING * max(abs(lower), abs(upper))
         return self._outer[(gap <= tolerance).all(axis=1)]
 
     def _members(self, word: str | int, dim: int) -> np.ndarray | None:
+        """Look a group up by its name, then by its number, then regardless of letter case."""
         groups = [group for group in self.groups if group.dim == dim]
         found = (
             [group for group in groups if group.name == word]
             or [group for group in groups if str(group.number) == str(word)]
             or [group for group in groups if _plain(group.name) == _plain(word)]
         )
-        if not found:
-            return None
-        if len({group.name for group in found}) > 1:
+        if len({group.name for group in found}) != 1:
             return None  # names that differ only in letter case must be spelt exactly
         if not any(group.size for group in found):
             raise InputError(
@@ -136,8 +196,8 @@ class Domain:
             )
         return _union([group.members for group in found])
 
-    def _unknown(self, word: str | int, role: str, choices: Sequence[str]) -> InputError:
-        dim = self.mesh.topology.dim - (role == "boundary")
+    def _unknown(self, word: str | int, dim: int, choices: Sequence[str]) -> InputError:
+        role = "region" if dim == self.mesh.topology.dim else "boundary"
         message = f"The mesh has no {role} '{word}'. "
         for group in self.groups:
             if group.dim != dim and str(word) in (group.name, str(group.number)):
@@ -177,4 +237,5 @@ def _union(sets: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _plain(word: str | int) -> str:
+    """Spell a name without regard to letter case, outer spaces or the encoding of accents."""
     return unicodedata.normalize("NFC", str(word)).strip().casefold()

@@ -14,15 +14,20 @@ from fracfem.errors import InputError
 from fracfem.geometry import reference
 from fracfem.geometry.domain import bounding_box
 from fracfem.geometry.rounding import coordinate_noise, coordinate_text
-from fracfem.geometry.sampling import Sampler, is_affine, owned_cells, shape_table
+from fracfem.geometry.sampling import Sampler, owned_cells, pull_back, shape_table
 
 # A point of a curved boundary lies a little outside the cells that approximate it. Within this
 # share of a cell's size, it takes the value at the cell's edge.
 REACH = 0.1
+FLAT_REACH = 1e-7  # beyond a flat side, as a share of the body's extent
+BATCH = 20_000  # cells at a time, to bound the memory
 
 
 class Probes:
-    """Finds the points once. Collective; a point outside the mesh is an error on every rank."""
+    """Evaluates functions of V at fixed points, which it finds in the mesh once.
+
+    Making one is collective. A point outside the mesh is an error on every rank.
+    """
 
     def __init__(self, V: FunctionSpace, points: Sequence[Sequence[float]] | np.ndarray) -> None:
         mesh, comm = V.mesh, V.mesh.comm
@@ -38,7 +43,7 @@ class Probes:
         self._shape = (len(targets),) if V.dofmap.bs == 1 else (len(targets), V.dofmap.bs)
 
     def local(self, array: np.ndarray) -> np.ndarray:
-        """This rank's share of the values, whose sum over ranks is all of them. Reads ghosts."""
+        """Evaluate this rank's points, with zero for the others. The ghosts must be current."""
         values = np.zeros(self._shape)
         values[self._mine] = self._sample(array)
         return values
@@ -61,13 +66,17 @@ def _coordinates(points: Sequence[Sequence[float]] | np.ndarray, gdim: int) -> n
 
 
 def _locate(mesh: Mesh, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nearest cell on this rank, the place in it, and the distance (infinite if too far)."""
+    """Find each point's nearest cell here, its place in it, and its distance (infinite if far)."""
     cells, gaps = np.zeros(len(targets), np.int32), np.full(len(targets), np.inf)
     places = np.zeros((len(targets), mesh.topology.dim))
     point, cell = _candidates(mesh, targets)
     if len(point):
         nodes = mesh.geometry.x[owned_cells(mesh)[cell]] - targets[point, None]
-        place, gap = _pull_back(mesh, nodes)
+        place = pull_back(mesh, cell, targets[point]).clip(min=0)
+        if mesh.topology.cell_name() in reference.SIMPLICES:
+            place /= place.sum(axis=1, keepdims=True).clip(min=1)
+        place = place.clip(max=1)
+        gap = np.linalg.norm(np.einsum("pn,pnx->px", shape_table(mesh, place)[0], nodes), axis=1)
         size = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
         gap[~(gap <= REACH * size)] = np.inf
         order = np.lexsort((gap, point))
@@ -78,12 +87,12 @@ def _locate(mesh: Mesh, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _candidates(mesh: Mesh, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and a cell near it. A tree of all cells would take far longer to build."""
+    """Pair each point with the cells near it. A tree of all cells would take far longer."""
     nodes, x = owned_cells(mesh), mesh.geometry.x
     kept, paddings = [], [0.0]
     levels = np.sort(targets, axis=0).T
-    for start in range(0, len(nodes) if len(targets) else 0, 20_000):
-        corners = x[nodes[start : start + 20_000].T]
+    for start in range(0, len(nodes) if len(targets) else 0, BATCH):
+        corners = x[nodes[start : start + BATCH].T]
         low, high = corners.min(axis=0).T, corners.max(axis=0).T
         padding = 2 * REACH * np.maximum.reduce(high - low)
         near = np.arange(len(padding))
@@ -100,28 +109,12 @@ def _candidates(mesh: Mesh, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.repeat(np.arange(len(targets)), np.diff(pairs.offsets)), pairs.array
 
 
-def _pull_back(mesh: Mesh, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The place in each cell that is nearest to the origin, and its distance, by Gauss-Newton."""
-    cell = mesh.topology.cell_name()
-    places = np.tile(reference.vertices(cell).mean(axis=0), (len(nodes), 1))
-    for _ in range(1 if is_affine(mesh) else 12):
-        mapped = np.einsum("kpn,pnx->pkx", shape_table(mesh, places, 1), nodes)
-        step = np.einsum("px,pxd->pd", mapped[:, 0], np.linalg.pinv(mapped[:, 1:]))
-        places = (places - step).clip(-0.5, 1.5)
-    places = places.clip(min=0)
-    if cell in reference.SIMPLICES:
-        places /= places.sum(axis=1, keepdims=True).clip(min=1)
-    places = places.clip(max=1)
-    reached = np.einsum("pn,pnx->px", shape_table(mesh, places)[0], nodes)
-    return places, np.linalg.norm(reached, axis=1)
-
-
 def _refuse_outside(mesh: Mesh, targets: np.ndarray, outside: np.ndarray) -> None:
     lower, upper = bounding_box(mesh)
     extent = upper - lower
     # Each axis has its own allowance, since a layer may be far thinner than it is long.
-    solid = np.arange(3) < mesh.geometry.dim * (mesh.geometry.dim == mesh.topology.dim)
-    noise = 1e-7 * np.where(solid, extent, extent.max()) + coordinate_noise(lower, upper)
+    solid = np.arange(3) < (mesh.geometry.dim if mesh.geometry.dim == mesh.topology.dim else 0)
+    noise = FLAT_REACH * np.where(solid, extent, extent.max()) + coordinate_noise(lower, upper)
     beyond = (targets < lower - noise) | (targets > upper + noise)
     outside = outside | beyond[:, mesh.geometry.dim :].any(axis=1)
     if beyond.any():

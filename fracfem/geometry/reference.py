@@ -19,13 +19,13 @@ CHILDREN = {
 
 @cache
 def lagrange(cell: str, degree: int, variant: int = 0) -> basix.finite_element.FiniteElement:
-    """By default the element with evenly spaced nodes, which mesh files and VTK use."""
+    """Make a Lagrange element, by default with the evenly spaced nodes of mesh files and VTK."""
     nodes = basix.LagrangeVariant(variant) if variant else basix.LagrangeVariant.equispaced
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], degree, nodes)
 
 
 def basis(cell: str, degree: int, points: np.ndarray) -> np.ndarray:
-    """The value of each of that element's functions (columns) at each point (rows)."""
+    """Evaluate the evenly spaced Lagrange basis, with a row for each point."""
     return lagrange(cell, degree).tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
 
@@ -33,7 +33,13 @@ def vertices(cell: str) -> np.ndarray:
     return basix.geometry(basix.CellType[cell])
 
 
+def middle(cell: str) -> np.ndarray:
+    """The mean of the vertices, as an array of one point."""
+    return vertices(cell).mean(axis=0, keepdims=True)
+
+
 def facet_vertices(cell: str) -> np.ndarray:
+    """The numbers of each facet's vertices, a row for each facet."""
     return np.array(basix.topology(basix.CellType[cell])[-2])
 
 

@@ -7,6 +7,8 @@ from dolfinx.mesh import Mesh
 from fracfem.errors import InputError
 from fracfem.geometry import reference
 
+NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-12
+
 
 class Sampler:
     """The values of any function of V at one reference point in each of the given cells."""
@@ -29,6 +31,7 @@ class Sampler:
 
 
 def require_nodal(V: FunctionSpace) -> None:
+    """Refuse a space whose unknowns are not the values of one scalar or vector at points."""
     element = V.ufl_element()
     if element.is_mixed or V.component() or V.element.basix_element.value_size != 1:
         raise InputError(
@@ -54,5 +57,19 @@ def shape_table(mesh: Mesh, places: np.ndarray, derivatives: int = 0) -> np.ndar
     return element.tabulate(derivatives, np.ascontiguousarray(places))[..., 0]
 
 
+def pull_back(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Find each point's place in its cell, by Gauss-Newton. It may be a little outside."""
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - points[:, None]
+    places = np.tile(reference.middle(mesh.topology.cell_name()), (len(cells), 1))
+    for _ in range(1 if is_affine(mesh) else NEWTON_STEPS):
+        mapped = np.einsum("kpn,pnx->pkx", shape_table(mesh, places, 1), nodes)
+        step = np.einsum("px,pxd->pd", mapped[:, 0], np.linalg.pinv(mapped[:, 1:]))
+        places = (places - step).clip(-0.5, 1.5)
+        if np.abs(step).max(initial=0.0) < NEWTON_TOLERANCE:
+            break
+    return places
+
+
 def is_affine(mesh: Mesh) -> bool:
+    """Whether every cell is a straight simplex."""
     return mesh.topology.cell_name() in reference.SIMPLICES and mesh.geometry.cmaps[0].degree == 1

@@ -16,11 +16,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
-from fracfem.errors import RunError
-from fracfem.plots.views import View
+from fracfem.plots.views import Panel
+from fracfem.storage.whole_files import reporting
 
 DPI = 120
 FAR = 1e4  # times its length from the origin, an axis has labels too long to fit
+LEFT, BOTTOM = 0.9, 0.6  # inches of margin, for the ticks and labels
+LARGEST = 1e150  # Matplotlib overflows on values beyond this
+FLAT = 1e-7  # values that vary by less than this share of their size are drawn as constant
 STYLE = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -36,7 +39,6 @@ STYLE = {
     "lines.linewidth": 1.8,
     "text.usetex": False,
 }
-type Panel = tuple[View, np.ndarray, np.ndarray | None, str]  # view, values, light, caption
 
 
 @contextmanager
@@ -46,34 +48,29 @@ def figure(path: str | os.PathLike, width: float, height: float) -> Iterator[Fig
         drawing = Figure((width, height), DPI)
         canvas = FigureCanvasAgg(drawing)
         yield drawing
-        try:
+        with reporting(f"The plot '{path}' could not be written"):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             canvas.print_png(path, pil_kwargs={"compress_level": 2})
-        except OSError as error:
-            raise RunError(
-                f"The plot '{path}' could not be written: {error.strerror}. "
-                "Free some space, or choose another folder."
-            ) from None
 
 
 @contextmanager
 def graphs(path: str | os.PathLike, count: int = 1, *, legend: int = 0) -> Iterator[list[Axes]]:
     """Graphs one above another, with room at the right for a legend of so many letters."""
     tall, room = 3.3 if count == 1 else 2.2, 0.7 + 0.08 * legend if legend else 0.3
-    with figure(path, 6.1 + room, 0.6 + count * (tall + 0.4)) as drawing:
-        rows = [place(drawing, 0.9, 0.6 + n * (tall + 0.4), 5.2, tall) for n in range(count)][::-1]
+    with figure(path, 6.1 + room, BOTTOM + count * (tall + 0.4)) as drawing:
+        rows = [place(drawing, LEFT, BOTTOM + n * (tall + 0.4), 5.2, tall) for n in range(count)]
         for axes in rows:
             axes.grid()
             axes.set_axisbelow(True)
-        yield rows
+        yield rows[::-1]
         for axes in rows:
             if legend and axes.get_legend_handles_labels()[0]:
                 axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.6)
 
 
 def draw_profiles(path: str | os.PathLike, panels: Sequence[Panel], title: str) -> None:
-    """Functions on a line, in one graph."""
-    with graphs(path, legend=max(len(caption) for *_, caption in panels)) as (axes,):
+    """Draw functions on a line as curves in one graph."""
+    with graphs(path, legend=max(len(panel.caption) for panel in panels)) as (axes,):
         shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(panels)))
         for (view, image, _, caption), shade in zip(panels, shades, strict=True):
             x = np.linspace(view.lower[0], view.upper[0], view.shape[1])
@@ -86,20 +83,20 @@ def draw_profiles(path: str | os.PathLike, panels: Sequence[Panel], title: str) 
 
 
 def drawable(values: Sequence[float] | np.ndarray) -> np.ndarray:
-    """The values, less those of a run that blew up, on which Matplotlib would overflow."""
+    """Replace by NaN the huge values of a run that blew up."""
     values = np.asarray(values, float)
-    return np.where(abs(values) < 1e150, values, np.nan)
+    return np.where(abs(values) < LARGEST, values, np.nan)
 
 
 def literal(text: str) -> str:
-    """Names come from users, and a dollar sign in one does not start a formula."""
+    """Escape a user's text, so that a dollar sign in it does not start a formula."""
     return text.replace("$", r"\$")
 
 
 def level_off(axes: Axes) -> None:
     """Draw what is constant up to the solver's tolerance as constant, not as magnified noise."""
     low, high = axes.get_ylim()
-    if high - low < 1e-7 * abs(high):
+    if high - low < FLAT * abs(high):
         axes.set_ylim(high - 0.05 * abs(high), high + 0.05 * abs(high))
 
 
@@ -111,5 +108,6 @@ def count_from_nearby(axis: Axis) -> None:
 
 
 def place(drawing: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """Add axes at a position and of a size that are given in inches."""
     wide, tall = drawing.get_size_inches()
     return drawing.add_axes((left / wide, bottom / tall, width / wide, height / tall))

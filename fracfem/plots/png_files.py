@@ -5,32 +5,30 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
-from fracfem.errors import RunError
 from fracfem.geometry.domain import bounding_box
 from fracfem.parallel import together
 from fracfem.plots.raster import Raster
-from fracfem.plots.views import views
-
-if TYPE_CHECKING:
-    from fracfem.plots.figures import Panel
+from fracfem.plots.views import Panel, views
+from fracfem.storage.whole_files import replacing, reporting
 
 type Values = Sequence[float] | np.ndarray
 
 PANELS = 6
+SLICE_PIXELS, FIELD_PIXELS, SNAPSHOT_PIXELS = 348, 552, 312  # along the side of a square picture
+COLOURS = 10  # that Matplotlib has for curves, and so the most that a legend can tell apart
 
 
 def plot_field(path: str | os.PathLike, V: FunctionSpace, array: np.ndarray, *, title: str) -> None:
-    """A graph in 1D, a picture in 2D or of a surface, and the three middle slices of a solid."""
+    """Plot a field: a graph in 1D, a picture of a surface, or the middle slices of a solid."""
     panels = []
-    for view in views(V.mesh, 348 if V.mesh.topology.dim == 3 else 552):
+    for view in views(V.mesh, SLICE_PIXELS if V.mesh.topology.dim == 3 else FIELD_PIXELS):
         raster = Raster(V, view)
-        panels.append((view, raster.image(array), raster.light, view.caption))
+        panels.append(Panel(view, raster.image(array), raster.light, view.caption))
     _draw(path, V.mesh, panels, title, over_time=False)
 
 
@@ -39,7 +37,7 @@ class Snapshots:
 
     def __init__(self, V: FunctionSpace) -> None:
         self._mesh = V.mesh
-        self._raster = Raster(V, views(V.mesh, 312)[0])
+        self._raster = Raster(V, views(V.mesh, SNAPSHOT_PIXELS)[0])
         self._images: list[tuple[float, np.ndarray]] = []  # on rank 0
 
     def add(self, array: np.ndarray, t: float) -> None:
@@ -50,31 +48,20 @@ class Snapshots:
             self._images = _thinned(self._images, 4 * PANELS)
 
     def plot(self, path: str | os.PathLike) -> None:
-        """Up to six panels, the first and last among them. With none, nothing is written."""
+        """Draw up to six of the pictures, the first and last among them, if there are any."""
         view, light = self._raster.view, self._raster.light
         chosen = _thinned(self._images, PANELS)
         captions = _captions([t for t, _ in chosen])
-        panels = [(view, image, light, c) for (_, image), c in zip(chosen, captions, strict=True)]
+        panels = [Panel(view, shot[1], light, c) for shot, c in zip(chosen, captions, strict=True)]
         _draw(path, self._mesh, panels, view.caption and f"Slice at {view.caption}", over_time=True)
 
     def save(self, path: str | os.PathLike) -> None:
         """Keep the pictures for a resumed run."""
-        partial = Path(f"{path}.partial")
-        with together(self._mesh.comm):
-            if self._mesh.comm.rank > 0:
-                return
-            try:
-                with partial.open("wb") as file:
-                    times, images = [t for t, _ in self._images], [i for _, i in self._images]
+        with reporting(f"'{path}' could not be written"), together(self._mesh.comm):
+            if self._mesh.comm.rank == 0:
+                times, images = [t for t, _ in self._images], [i for _, i in self._images]
+                with replacing(Path(path)) as file:
                     np.savez(file, times=times, images=images)
-                partial.replace(path)
-            except OSError as error:
-                with suppress(OSError):
-                    partial.unlink()
-                raise RunError(
-                    f"'{path}' could not be written: {error.strerror}. "
-                    "Free some space, or choose another folder."
-                ) from None
 
     def load(self, path: str | os.PathLike, until: float) -> None:
         """Take the saved pictures up to a time. A lost file costs only those panels."""
@@ -88,7 +75,7 @@ class Snapshots:
 
 
 def plot_series(path: str | os.PathLike, times: Values, columns: Mapping[str, Values]) -> None:
-    """Columns over time. One named "integral" has other units, and so a graph of its own."""
+    """Plot columns over time. One named "integral" has other units, and so a graph of its own."""
     from fracfem.plots import figures
 
     times = np.asarray(times, float)
@@ -102,10 +89,10 @@ def plot_series(path: str | os.PathLike, times: Values, columns: Mapping[str, Va
                     times,
                     figures.drawable(columns[name]),
                     style or ("-" if len(times) > 1 else "o"),
-                    color="0.45" if style and len(names) > 2 else f"C{index % 10}",
-                    label=figures.literal(name) if index < 10 else None,
+                    color="0.45" if style and len(names) > 2 else f"C{index % COLOURS}",
+                    label=figures.literal(name) if index < COLOURS else None,
                 )
-            if _settles_early(times, [columns[name] for name in columns]):
+            if _settles_early(times, list(columns.values())):
                 axes.set_xscale("log")
                 axes.set_xlim(max(times[1], 1e-8 * times[-1]), times[-1])
             figures.level_off(axes)
@@ -113,7 +100,7 @@ def plot_series(path: str | os.PathLike, times: Values, columns: Mapping[str, Va
 
 
 def plot_steps(path: str | os.PathLike, times: Values) -> None:
-    """The size of each step against the time that it reached, both on logarithmic scales."""
+    """Plot the size of each step against the time that it reached, on logarithmic scales."""
     from fracfem.plots import figures
 
     times = np.asarray(times, float)
@@ -131,7 +118,7 @@ def plot_study(
     slope: float | None,
     label: str,
 ) -> None:
-    """Errors against the `label`led sizes, with a guide line for the expected order `slope`.
+    """Plot errors against sizes named `label`, with a guide line for the expected order `slope`.
 
     The guide falls towards the last size, so sizes may be counts that grow or lengths that shrink.
     """
@@ -157,14 +144,14 @@ def plot_study(
 
 
 def _draw(
-    path: str | os.PathLike, mesh: Mesh, panels: list["Panel"], title: str, *, over_time: bool
+    path: str | os.PathLike, mesh: Mesh, panels: list[Panel], title: str, *, over_time: bool
 ) -> None:
     box = bounding_box(mesh)
     with together(mesh.comm):
         if mesh.comm.rank == 0 and panels:
             from fracfem.plots import figures, pictures
 
-            if panels[0][0].shape[0] == 1:
+            if panels[0].view.shape[0] == 1:
                 figures.draw_profiles(path, panels, title)
             else:
                 draw = pictures.draw_history if over_time else pictures.draw_views
@@ -172,6 +159,7 @@ def _draw(
 
 
 def _thinned(images: list[tuple[float, np.ndarray]], most: int) -> list[tuple[float, np.ndarray]]:
+    """Drop the pictures whose neighbours are closest in time, until only so many are left."""
     images = list(images)
     while len(images) > most:
         times = np.array([t for t, _ in images])
@@ -180,7 +168,7 @@ def _thinned(images: list[tuple[float, np.ndarray]], most: int) -> list[tuple[fl
 
 
 def _captions(times: list[float]) -> list[str]:
-    """As few digits as tell the times apart."""
+    """Write the times with as few digits as tell them apart."""
     digits = next((n for n in range(3, 17) if len({f"{t:.{n}g}" for t in times}) == len(times)), 3)
     return [f"t = {t:.{digits}g}" for t in times]
 

@@ -19,7 +19,8 @@ from fracfem.plots.views import View
 
 BATCH = 30_000  # simplices at a time, to bound the memory
 SLACK = 1e-6  # of a pixel: a centre on an edge belongs to both sides
-LIGHT = np.array([-0.35, 0.45, 0.82])
+LIGHT = np.array([-0.35, 0.45, 0.82])  # towards the lamp: right, up, and to the eye
+RIBBON = 0.008  # half the width with which a curve is drawn, as a share of the picture's
 # The triangles where a plane cuts a tetrahedron, by the edges that they cross, when its vertices
 # are sorted by height and one, two or three lie below.
 CUTS = (
@@ -71,7 +72,11 @@ class Raster:
 
 
 def _triangles(mesh: Mesh, view: View) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of triangles, and their cells. A vertex is: right, up, depth, place in the cell."""
+    """Cut what the view shows into triangles, and yield batches of them after their cells.
+
+    Each vertex is a row of its distance to the right, its height, its depth and its place in the
+    reference cell.
+    """
     nodes, dim = owned_cells(mesh), mesh.topology.dim
     # Measured from the view's corner, so that a body far from the origin loses no digits.
     x = mesh.geometry.x @ view.axes.T - [*view.lower, view.level or 0.0]
@@ -107,7 +112,7 @@ def _halvings(mesh: Mesh) -> int:
 
 
 def _slice(tetrahedra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The triangles in which they meet the plane of depth 0, after the tetrahedron of each."""
+    """Cut tetrahedra by the plane of depth 0. Return each triangle's source, and the triangles."""
     below = (tetrahedra[:, :, 2] <= 0).sum(axis=1)
     order = np.argsort(tetrahedra[:, :, 2], axis=1)
     sources, triangles = [], []
@@ -121,17 +126,17 @@ def _slice(tetrahedra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ribbons(segments: np.ndarray, view: View) -> np.ndarray:
-    """Two triangles that give each segment a width."""
+    """Give each segment a width, by turning it into two triangles."""
     along = segments[:, 1, :2] - segments[:, 0, :2]
     along /= np.linalg.norm(along, axis=1, keepdims=True).clip(min=1e-300)
     side = np.zeros_like(segments[:, :1])
-    side[:, 0, :2] = 0.008 * (view.upper - view.lower).max() * along[:, ::-1] * [1, -1]
+    side[:, 0, :2] = RIBBON * (view.upper - view.lower).max() * along[:, ::-1] * [1, -1]
     corners = np.concatenate([segments - side, segments + side], axis=1)
     return corners[:, [0, 1, 2, 1, 2, 3]].reshape(-1, 3, segments.shape[2])
 
 
 def _scan(triangles: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every pixel centre in every triangle: the triangle, the pixel, and its depth and place."""
+    """Find the pixels in each triangle. Return their triangles, numbers, and depths and places."""
     rows, columns = view.shape
     span = view.upper - view.lower
     x = triangles[:, :, 0] * ((columns - 1) / span[0])
@@ -159,7 +164,7 @@ def _scan(triangles: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _whole_numbers(low: np.ndarray, high: np.ndarray, end: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first of 0 … end − 1 in each range, and how many there are."""
+    """Find the first of 0 … end − 1 that lies in each range, and count those that do."""
     first = np.ceil(low - SLACK).clip(0, end).astype(int)
     return first, (np.floor(high + SLACK).clip(-1, end - 1).astype(int) - first + 1).clip(min=0)
 

@@ -1,6 +1,7 @@
 """Where to look at a mesh from: along a line, onto a plane, through a slice, or obliquely."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -12,6 +13,8 @@ from fracfem.geometry.sampling import owned_cells
 # Azimuth and elevation in degrees. A later one is for a surface that the first sees edge on.
 CAMERAS = ((-55, 28), (35, 28), (-55, 70))
 SLENDER = 8  # a body longer than this many widths is drawn stretched
+NUDGE = 1e-7  # of the body's extent: moves a slice off any plane of nodes
+EDGE_ON = 0.55  # a camera that sees less than this share of what the best one sees is passed over
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +35,17 @@ class View:
         return self.shape[0] / self.shape[1]
 
 
+class Panel(NamedTuple):
+    """A field as one view shows it."""
+
+    view: View
+    image: np.ndarray  # a value for each pixel
+    light: np.ndarray | None  # the shading of each pixel, in an oblique view
+    caption: str
+
+
 def views(mesh: Mesh, pixels: int) -> list[View]:
-    """One view, or the three middle slices of a solid with the largest first. Collective."""
+    """Choose one view, or the three middle slices of a solid, largest first. Collective."""
     lower, upper = bounding_box(mesh)
     span, dim = upper - lower, mesh.topology.dim
     noise = 1e-9 * span.max() + coordinate_noise(lower, upper)
@@ -46,7 +58,7 @@ def views(mesh: Mesh, pixels: int) -> list[View]:
     if dim < 3:
         if len(used) == 3:
             return [_oblique(mesh, lower, upper, pixels)]
-        margin = 0.03 * span.max() * (dim == 1)  # curves are drawn as ribbons
+        margin = 0.03 * span.max() if dim == 1 else 0.0  # curves are drawn as ribbons
         return [_flat(3 - sum(used), lower - margin, upper + margin, pixels)]
     normals = sorted((2, 1, 0), key=lambda axis: round(span[axis] / span.max(), 1))
     levels = _levels(mesh, (lower + upper) / 2, span)
@@ -56,6 +68,7 @@ def views(mesh: Mesh, pixels: int) -> list[View]:
 def _flat(
     normal: int, lower: np.ndarray, upper: np.ndarray, pixels: int, level: float | None = None
 ) -> View:
+    """Look along the axis `normal`, at a plane mesh or at the slice of a solid at `level`."""
     right, up = (axis for axis in range(3) if axis != normal)
     low, high = lower[[right, up]], upper[[right, up]]
     caption = ""
@@ -63,17 +76,17 @@ def _flat(
         span = upper[normal] - lower[normal]
         shown = coordinate_text(level if abs(level) > 2e-3 * span else 0, span, 4)
         caption = f"{'xyz'[normal]} = {shown}"
-        level += 1e-7 * span  # off any plane of nodes
+        level += NUDGE * span
     labels = ("xyz"[right], "xyz"[up])
     shape = _shape(high - low, pixels)
     return View(np.eye(3)[[right, up, normal]], low, high, shape, labels, level, caption)
 
 
 def _levels(mesh: Mesh, middle: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """The middle of each axis, or of the nearest cell where the body has a gap there."""
+    """Find where to slice each axis: in the middle, or in the nearest cell if that is a gap."""
     cells, levels = owned_cells(mesh), middle.copy()
     for axis, x in enumerate(mesh.geometry.x.T):
-        above, offer = x > middle[axis] + 1e-7 * span[axis], (np.inf, 0.0)
+        above, offer = x > middle[axis] + NUDGE * span[axis], (np.inf, 0.0)
         if len(cells):
             first = above[cells[:, 0]]
             if any((above[column] != first).any() for column in cells.T[1:]):
@@ -86,6 +99,7 @@ def _levels(mesh: Mesh, middle: np.ndarray, span: np.ndarray) -> np.ndarray:
 
 
 def _oblique(mesh: Mesh, lower: np.ndarray, upper: np.ndarray, pixels: int) -> View:
+    """Look at a surface or a curve in space from the first camera that sees enough of it."""
     azimuth, elevation = np.radians(CAMERAS).T
     rights = np.column_stack([-np.sin(azimuth), np.cos(azimuth), 0 * azimuth])
     level = np.cross(rights, [0, 0, 1])
@@ -94,7 +108,7 @@ def _oblique(mesh: Mesh, lower: np.ndarray, upper: np.ndarray, pixels: int) -> V
     if mesh.topology.dim == 2:
         a, b, c = mesh.geometry.x[owned_cells(mesh)[:, :3].T]
         areas = mesh.comm.allreduce(abs(np.cross(b - a, c - a) @ eyes.T).sum(axis=0))
-        best = int(np.argmax(areas > 0.55 * areas.max()))
+        best = int(np.argmax(areas > EDGE_ON * areas.max()))
     axes = np.array([rights[best], np.cross(eyes[best], rights[best]), eyes[best]])
     centre, reach = axes[:2] @ (lower + upper) / 2, abs(axes[:2]) @ (upper - lower) / 2
     reach = reach.clip(min=reach.max() / 4) * 1.02
@@ -102,6 +116,7 @@ def _oblique(mesh: Mesh, lower: np.ndarray, upper: np.ndarray, pixels: int) -> V
 
 
 def _shape(span: np.ndarray, pixels: int) -> tuple[int, int]:
+    """Choose the rows and columns of a picture, which has `pixels` of each if it is square."""
     ratio = span[1] / span[0]
     if not 1 / SLENDER <= ratio <= SLENDER:
         ratio = 1 / 3 if ratio < 1 else 3

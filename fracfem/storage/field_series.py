@@ -2,22 +2,32 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
 
-from fracfem.errors import InputError, RunError
+from fracfem.errors import InputError
 from fracfem.geometry.sampling import owned_cells, require_nodal
 from fracfem.parallel import together
 from fracfem.storage.sharing import ranks_apart
 from fracfem.storage.vtu import Piece
+from fracfem.storage.whole_files import replacing, reporting
 
 FRAME_FILE = re.compile(r"(\d{6,})(_\d+)?\.p?vtu")
 PARTIAL = "index.partial"
+OPENING = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+CLOSING = "</Collection>\n</VTKFile>\n"
+
+
+class Frame(TypedDict):
+    """A saved field: its time, and the name of its file in the folder of frames."""
+
+    t: float
+    file: str
 
 
 class FieldWriter:
@@ -37,7 +47,7 @@ class FieldWriter:
         V: FunctionSpace,
         *,
         name: str = "u",
-        kept: Sequence[dict[str, Any]] = (),
+        kept: Sequence[Frame] = (),
     ) -> None:
         if not re.fullmatch(r"\w[\w .-]*", name):
             raise InputError(f"A field's name takes letters, digits and ' ._-', not {name!r}.")
@@ -49,68 +59,52 @@ class FieldWriter:
         filled = self._comm.allgather(len(owned_cells(V.mesh)) > 0)
         self._writers = [rank for rank, has_cells in enumerate(filled) if has_cells]
         self._apart: list[int] = []  # the ranks that do not see rank 0's folder
-        self._frames = [dict(frame) for frame in kept]
-        with self._writing():
+        self._frames = list(kept)
+        with self._reporting(), together(self._comm):
             if self._comm.rank == 0:
                 self._drop_others()
 
     @property
-    def frames(self) -> list[dict[str, Any]]:
+    def frames(self) -> list[Frame]:
         """The time `t` and the `file` of each frame so far."""
-        return [dict(frame) for frame in self._frames]
+        return list(self._frames)
 
     def write(self, array: np.ndarray, t: float) -> None:
         """Add a frame from a local array of V, whose ghosts are current."""
-        if self._piece is None:
-            self._apart = self._find_ranks_apart()
-            self._piece = Piece(self._space, self._name)
-        piece, stem, rank = self._piece, f"{len(self._frames):06d}", self._comm.rank
-        shared = len(self._writers) > 1
-        pieces = {r: f"{stem}_{r}.vtu" if shared else f"{stem}.vtu" for r in self._writers}
-        parts = piece.encode(array, t) if rank in pieces else []
-        with self._writing():
-            if rank in pieces and rank not in self._apart:
-                self._write_piece(pieces[rank], parts)
-        self._relay({r: pieces[r] for r in self._apart if r in pieces}, parts)
-        frame = {"t": float(t), "file": f"{stem}.pvtu" if shared else f"{stem}.vtu"}
-        with self._writing():
-            if rank == 0:
-                if shared:
-                    summary = piece.summary(list(pieces.values()))
-                    (self._folder / f"{stem}.pvtu").write_text(summary, "utf-8")
-                self._write_index([*self._frames, frame])
+        with self._reporting():
+            if self._piece is None:
+                self._apart = ranks_apart(self._comm, self._folder)
+                self._piece = Piece(self._space, self._name)
+            stem, rank, shared = f"{len(self._frames):06d}", self._comm.rank, len(self._writers) > 1
+            pieces = {r: f"{stem}_{r}.vtu" if shared else f"{stem}.vtu" for r in self._writers}
+            parts = self._piece.encode(array, t) if rank in pieces else []
+            with together(self._comm):
+                if rank in pieces and rank not in self._apart:
+                    self._write_file(pieces[rank], parts)
+            for sender in sorted(pieces.keys() & self._apart):
+                self._relay(sender, pieces[sender], parts)
+            frame = Frame(t=float(t), file=f"{stem}.pvtu" if shared else f"{stem}.vtu")
+            with together(self._comm):
+                if rank == 0:
+                    if shared:
+                        self._write_file(frame["file"], [self._piece.summary(pieces.values())])
+                    self._write_index([*self._frames, frame])
         self._frames.append(frame)
 
-    def _find_ranks_apart(self) -> list[int]:
-        try:
-            return ranks_apart(self._comm, self._folder)
-        except OSError as error:
-            raise self._failure(error) from None
-
-    def _write_piece(self, name: str, parts: list[bytes]) -> None:
+    def _write_file(self, name: str, parts: list[bytes]) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         with (self._folder / name).open("wb") as file:
             file.writelines(parts)
 
-    def _relay(self, names: dict[int, str], parts: list[bytes]) -> None:
-        """Have rank 0 write, one at a time, the pieces of the ranks that cannot see its folder."""
-        if not names:
-            return
-        private, failure = self._comm.Dup(), None
-        if private.rank in names:
-            private.ssend(parts, 0)
-        for rank in names if private.rank == 0 else ():
-            received = private.recv(source=rank)  # even after a failure, or that rank would wait
-            try:
-                self._write_piece(names[rank], received)
-            except OSError as error:
-                failure = error
-        private.Free()
-        with self._writing():
-            if failure:
-                raise failure
+    def _relay(self, sender: int, name: str, parts: list[bytes]) -> None:
+        """Have rank 0 write the piece of a rank that cannot see its folder."""
+        received = self._comm.gather(parts if self._comm.rank == sender else [])
+        with together(self._comm):
+            if received:
+                self._write_file(name, received[sender])
 
     def _drop_others(self) -> None:
+        """Remove from the index and the folder every frame that is not kept."""
         if self._frames:
             self._write_index(self._frames)
         else:
@@ -123,30 +117,14 @@ class FieldWriter:
         with suppress(OSError):  # it stays unless it is empty
             self._folder.rmdir()
 
-    def _write_index(self, frames: list[dict[str, Any]]) -> None:
+    def _write_index(self, frames: list[Frame]) -> None:
         folder = self._folder.name  # it was checked, and needs no escaping
         entries = (
             f'<DataSet timestep="{f["t"]!r}" file="{folder}/{f["file"]}"/>\n' for f in frames
         )
-        self._folder.mkdir(parents=True, exist_ok=True)
-        partial = self._folder / PARTIAL
-        partial.write_text(
-            '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
-            f"{''.join(entries)}</Collection>\n</VTKFile>\n",
-            "utf-8",
-        )
-        partial.replace(self._index)
+        with replacing(self._index, self._folder / PARTIAL) as file:
+            file.write(f"{OPENING}{''.join(entries)}{CLOSING}".encode())
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            with together(self._comm):
-                yield
-        except OSError as error:
-            raise self._failure(error) from None
-
-    def _failure(self, error: OSError) -> RunError:
-        return RunError(
-            f"A field could not be written to '{self._folder}': {error.strerror}. "
-            "Free some space, save fewer `frames`, or choose another folder."
-        )
+    def _reporting(self) -> AbstractContextManager[None]:
+        failure = f"A field could not be written to '{self._folder}'"
+        return reporting(failure, "Free some space, save fewer `frames`")

@@ -15,6 +15,7 @@ BEAT_SECONDS = 1.0
 
 
 def keep(path: str, holder: str) -> None:
+    """Change the file at every beat, until the run ends or another takes the file."""
     # A scheduler sends these to every process of a job, which then still writes its checkpoint.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(number, signal.SIG_IGN)

@@ -38,7 +38,10 @@ class Taken(Exception):
 
 
 class Lease:
-    """Takes the file, or raises Taken. An OSError means that it cannot be written."""
+    """The right to write in a folder, held for as long as the file at `path` keeps changing.
+
+    Making one raises Taken if another run holds it, and OSError if the file cannot be written.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._holder = path.absolute(), f"{uuid.uuid4().hex} {socket.gethostname()}"
@@ -71,6 +74,7 @@ class Lease:
         lease_keeper.remove(str(self._path), self._holder)
 
     def _create(self) -> bool:
+        """Create the file unless it exists, and say whether that was done."""
         try:
             with self._path.open("x") as file:
                 file.write(f"{self._holder}\n")

@@ -2,7 +2,7 @@
 
 import zlib
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import basix.ufl
 import numpy as np
@@ -19,7 +19,7 @@ TYPES = {
     "tetrahedron": (10, 71),
     "hexahedron": (12, 72),
 }
-BLOCK = 2**20
+BLOCK = 2**20  # bytes that are compressed at a time
 OPENING = (
     '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" '
     'header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
@@ -27,7 +27,10 @@ OPENING = (
 
 
 class Piece:
-    """The owned cells, at a degree that holds both the function and the curved geometry."""
+    """Encodes functions of V on the cells that this rank owns.
+
+    The cells have a degree that holds both the function and the curved geometry.
+    """
 
     def __init__(self, V: fem.FunctionSpace, name: str) -> None:
         mesh, element = V.mesh, V.element.basix_element
@@ -57,7 +60,8 @@ class Piece:
         number = (np.cumsum(home >= 0) - 1).astype(integer)
         order = _vtk_order(mesh.topology.cell_type, degree, len(places))
         ends = np.arange(1, len(nodes) + 1, dtype=integer) * len(places)
-        types = np.full(len(nodes), TYPES[cell][degree > 1], np.uint8)
+        linear, lagrange = TYPES[cell]
+        types = np.full(len(nodes), lagrange if degree > 1 else linear, np.uint8)
         self._mesh = [
             b"<Points>",
             _data_array('type="Float64" NumberOfComponents="3"', points.astype("<f8")),
@@ -69,7 +73,7 @@ class Piece:
         ]
 
     def encode(self, array: np.ndarray, t: float) -> list[bytes]:
-        """The `.vtu` file of a local array, in parts."""
+        """Encode the `.vtu` file of a local array, as parts to be written in order."""
         values = np.zeros((len(self._used), self._components), "<f8")
         nodal = self._sample(array) if self._sample else array.reshape(-1, self._block)[self._used]
         values[:, : self._block] = nodal.reshape(-1, self._block)
@@ -88,15 +92,15 @@ class Piece:
             b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
         ]
 
-    def summary(self, pieces: Sequence[str]) -> str:
-        """The text of the `.pvtu` file that joins the pieces of all ranks."""
+    def summary(self, pieces: Iterable[str]) -> bytes:
+        """Encode the `.pvtu` file that joins the pieces of all ranks."""
         sources = "".join(f'<Piece Source="{piece}"/>\n' for piece in pieces)
         return (
             f'{OPENING.format("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
             '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
             f"<PPointData{self._role}><PDataArray {self._field}/></PPointData>\n"
             f"{sources}</PUnstructuredGrid>\n</VTKFile>\n"
-        )
+        ).encode()
 
     @property
     def _role(self) -> str:
@@ -121,6 +125,7 @@ def _evenly_spaced(V: fem.FunctionSpace, degree: int) -> fem.FunctionSpace:
 
 
 def _vtk_order(cell: cpp.mesh.CellType, degree: int, count: int) -> np.ndarray:
+    """List a cell's nodes, by their numbers in Basix, in the order that VTK expects."""
     order = np.argsort(cpp.io.perm_vtk(cell, count))
     if cell.name == "hexahedron":
         # Files of version 1.0, the newest that meshio reads, have the last two edges swapped.

@@ -31,8 +31,8 @@ from fracfem.geometry.sampling import owned_cells
 from fracfem.plots.png_files import Snapshots, plot_field
 from fracfem.plots.raster import Raster
 from fracfem.plots.views import views
+from fracfem.storage.checkpoints.fingerprints import fingerprint
 from fracfem.storage.checkpoints.vectors import (
-    fingerprint,
     read_header,
     read_vectors,
     write_checkpoint,

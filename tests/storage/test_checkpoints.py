@@ -12,8 +12,8 @@ from dolfinx.mesh import create_mesh
 from geometry.samples import field, mixed, unit, vector
 
 from fracfem.errors import InputError, RunError
+from fracfem.storage.checkpoints.fingerprints import fingerprint
 from fracfem.storage.checkpoints.vectors import (
-    fingerprint,
     read_header,
     read_vectors,
     verify,

@@ -1,11 +1,11 @@
 """From a `.msh` or `.geo` file to one kind of cell, with its groups."""
 
 import json
+import pickle
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,18 +16,13 @@ from fracfem.geometry import reference
 from fracfem.geometry.domain import KINDS
 from fracfem.geometry.formats import gmsh_worker
 from fracfem.geometry.formats.gmsh_inputs import MARK, Scratch
+from fracfem.geometry.formats.gmsh_worker import Reply, Request
 from fracfem.geometry.meshes.raw_mesh import RawMesh, tidy
 from fracfem.geometry.rounding import coordinate_noise
 from fracfem.ram import available_memory, require_memory
 
 # By dimension and number of vertices.
-CELLS = {
-    (1, 2): "interval",
-    (2, 3): "triangle",
-    (2, 4): "quadrilateral",
-    (3, 4): "tetrahedron",
-    (3, 8): "hexahedron",
-}
+CELLS = {(dim, len(reference.vertices(cell))): cell for cell, dim in reference.DIMENSIONS.items()}
 LIBRARIES = (
     "Install it with `conda install -c conda-forge python-gmsh`, or with `pip install gmsh` (not "
     "on Linux for ARM) and its system libraries: `apt install libglu1-mesa libgl1 libgomp1 "
@@ -41,8 +36,7 @@ def read_gmsh(path: Path, size: float | None, refine: int, notes: list[str]) -> 
     with tempfile.TemporaryDirectory(prefix="fracfem-") as folder:
         scratch = Scratch(Path(folder), notes)
         reply = _ask_gmsh(scratch, path, size, refine)
-        with np.load(scratch.folder / "mesh.npz") as saved:
-            raw = _assemble(path, reply, dict(saved))
+    raw = _assemble(path, reply)
     if path.suffix.lower() == ".geo":
         _review_script(raw, path, reply, size and size / 2**refine, notes)
     else:
@@ -51,8 +45,8 @@ def read_gmsh(path: Path, size: float | None, refine: int, notes: list[str]) -> 
     return raw
 
 
-def _ask_gmsh(scratch: Scratch, path: Path, size: float | None, refine: int) -> dict[str, Any]:
-    request = {
+def _ask_gmsh(scratch: Scratch, path: Path, size: float | None, refine: int) -> Reply:
+    request: Request = {
         "file": scratch.add(path),
         "size": size and float(size),
         "refine": int(refine),
@@ -66,9 +60,9 @@ def _ask_gmsh(scratch: Scratch, path: Path, size: float | None, refine: int) -> 
         stdin=subprocess.DEVNULL,
         capture_output=True,
     )
-    reply: dict[str, Any] = {"error": f"it crashed, with status {done.returncode}"}
-    if done.returncode == 0 and (scratch.folder / "reply.json").exists():
-        reply = json.loads((scratch.folder / "reply.json").read_text())
+    reply: Reply = {"error": f"it crashed, with status {done.returncode}"}
+    if done.returncode == 0 and (scratch.folder / "reply.pickle").exists():
+        reply = pickle.loads((scratch.folder / "reply.pickle").read_bytes())
     if "missing" in reply:
         raise InputError(
             f"gmsh, which reads '{path}', cannot load: {reply['missing']}. {LIBRARIES}"
@@ -90,39 +84,36 @@ def _ask_gmsh(scratch: Scratch, path: Path, size: float | None, refine: int) -> 
     return reply
 
 
-def _assemble(path: Path, reply: dict[str, Any], arrays: dict[str, np.ndarray]) -> RawMesh:
-    dim, points = reply["dim"], arrays["points"]
+def _assemble(path: Path, reply: Reply) -> RawMesh:
+    dim, points = reply["dim"], reply["points"]
     cell, degree = _cell_type(path, reply)
-    order = np.argsort(arrays["tags"])
-    tags = arrays["tags"][order]
     corners = len(reference.vertices(cell))
     cells = []
     members: dict[tuple[int, int], list[np.ndarray]] = {}
-    for index, block in enumerate(reply["blocks"]):
-        rows = order[np.searchsorted(tags, arrays.pop(f"block{index}"))]
-        _, _, count, places = reply["types"][block["type"]]
-        if block["dim"] == dim:
-            rows = _reorder(rows, CELLS[dim, count], np.array(places), cell, degree, points)
+    for own_dim, kind, numbers, rows in reply["blocks"]:
+        _, _, count, places = reply["types"][kind]
+        if own_dim == dim:
+            rows = _reorder(rows, CELLS[dim, count], places, cell, degree, points)
             cells.append(rows)
             rows = rows[:, :corners]
         elif count == reference.facet_vertices(cell).shape[1]:
             rows = rows[:, [0, 1, 3, 2] if count == 4 else slice(count)]
         else:
             continue
-        for number in block["groups"]:
-            members.setdefault((block["dim"], number), []).append(rows)
+        for number in numbers:
+            members.setdefault((own_dim, number), []).append(rows)
     groups = {
         (d, number, name.replace(MARK, "") or str(number)): np.concatenate(
             members.get((d, number), [np.empty((0, 1), np.int64)])
         )
-        for d, number, name in reply["groups"]
+        for (d, number), name in reply["groups"].items()
     }
     return tidy(cell, degree, points, np.concatenate(cells), groups)
 
 
-def _cell_type(path: Path, reply: dict[str, Any]) -> tuple[str, int]:
+def _cell_type(path: Path, reply: Reply) -> tuple[str, int]:
     dim = reply["dim"]
-    types = [reply["types"][t] for t in {b["type"] for b in reply["blocks"] if b["dim"] == dim}]
+    types = [reply["types"][t] for t in {kind for d, kind, *_ in reply["blocks"] if d == dim}]
     names = " and ".join(sorted(f"'{name}'" for name, *_ in types))
     cells = {CELLS.get((dim, corners), "") for _, _, corners, _ in types}
     if "" in cells or (dim == 3 and len(cells) > 1):
@@ -161,7 +152,7 @@ def _reorder(
 
 
 def _check_cells_were_saved(
-    raw: RawMesh, path: Path, reply: dict[str, Any], old_format: bool, notes: list[str]
+    raw: RawMesh, path: Path, reply: Reply, old_format: bool, notes: list[str]
 ) -> None:
     """Once a model has groups, gmsh saves only their elements, which may be just the boundary."""
     if raw.dim == 3 or not any(dim == raw.dim for dim, _, _ in raw.groups):
@@ -187,7 +178,7 @@ def _check_cells_were_saved(
 
 
 def _note_losses(
-    raw: RawMesh, path: Path, reply: dict[str, Any], scratch: Scratch, notes: list[str]
+    raw: RawMesh, path: Path, reply: Reply, scratch: Scratch, notes: list[str]
 ) -> None:
     """Say what gmsh dropped when it saved the file: the groups, or a part of the body."""
     if scratch.old_format:
@@ -205,9 +196,9 @@ def _note_losses(
 
 
 def _review_script(
-    raw: RawMesh, path: Path, reply: dict[str, Any], size: float | None, notes: list[str]
+    raw: RawMesh, path: Path, reply: Reply, size: float | None, notes: list[str]
 ) -> None:
-    tagged = {bool(block["groups"]) for block in reply["blocks"] if block["dim"] == raw.dim}
+    tagged = {bool(numbers) for dim, _, numbers, _ in reply["blocks"] if dim == raw.dim}
     if len(tagged) > 1 and not reply["save_all"]:
         notes.append(
             f"Some {KINDS[raw.dim]} of '{path}' are in no physical group, and are meshed too. "

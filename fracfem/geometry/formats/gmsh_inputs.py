@@ -122,26 +122,21 @@ def _decode(data: bytes) -> str:
 
 def _copy_msh(path: Path, copy: Path) -> tuple[float, bool]:
     """Copy a mesh that starts and ends as one should: its version, and whether it names groups."""
-    with path.open("rb") as source, copy.open("wb") as target:
-        start = source.read(256)
-        if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            start = _decode(start + source.read()).encode()
-        start = start.removeprefix(codecs.BOM_UTF8).lstrip()
-        header = re.match(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+[01]\s+\d", start)
-        if not header:
-            raise InputError(
-                f"'{path}' is not a gmsh mesh: it does not start with $MeshFormat. "
-                "Save it from gmsh in format 4.1 or 2.2. A script must be named .geo."
-            )
-        target.write(start)
-        block, whole = start, b"$EndElements" in start
-        while more := source.read(2**20):
-            target.write(more)
-            block = block[-256:] + more
-            whole = whole or b"$EndElements" in block
-    if not whole or not re.search(rb"\$End\w+\s*$", block[-4096:]):
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = _decode(data).encode()
+    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
+    header = re.match(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+[01]\s+\d", data)
+    if not header:
+        raise InputError(
+            f"'{path}' is not a gmsh mesh: it does not start with $MeshFormat. "
+            "Save it from gmsh in format 4.1 or 2.2. A script must be named .geo."
+        )
+    whole = b"$EndElements" in data
+    if not whole or not re.search(rb"\$End\w+\s*$", data[-4096:]):
         raise InputError(
             f"The mesh '{path}' is cut short, or was saved before it was meshed: "
             f"it lacks {'its last line' if whole else '$EndElements'}. Save or copy it again."
         )
-    return float(header[1]), re.search(rb"\$PhysicalNames\s+[1-9]", start) is not None
+    copy.write_bytes(data)
+    return float(header[1]), re.search(rb"\$PhysicalNames\s+[1-9]", data[:256]) is not None

@@ -1,15 +1,17 @@
 """Runs gmsh in a process of its own: `python gmsh_worker.py REQUEST` in a scratch folder.
 
 gmsh has one global state, takes over signals, and can crash on a damaged file. Here none of that
-reaches the caller. It leaves `reply.json` and `mesh.npz`, and imports nothing from fracfem.
+reaches the caller. It leaves `reply.pickle`, and imports nothing from fracfem.
 """
 
 import json
 import math
+import pickle
 import resource
 import sys
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TypedDict
 
 import numpy as np
 
@@ -17,11 +19,42 @@ BYTES_PER_CELL = 400  # gmsh's peak while meshing, rounded down
 CELLS_PER_CUBE = (0, 1, 2.3, 4.5)  # in a segment, square or cube whose side is the cell size
 
 
+class Request(TypedDict):
+    """What to read, and how to mesh it if it is a script."""
+
+    file: str
+    size: float | None
+    refine: int
+    memory: float  # the bytes that are available
+    old_format: bool  # whether it is a mesh in format 2.2
+    meshes_itself: bool
+
+
+class Reply(TypedDict, total=False):
+    """One of the first three entries if gmsh failed, and otherwise all the others."""
+
+    missing: str  # why gmsh cannot be imported
+    too_many: float  # the cells that would not fit in memory
+    error: str
+    dim: int
+    points: np.ndarray
+    # For each entity and type of element: the dimension, type, groups and each element's nodes.
+    blocks: list[tuple[int, int, list[int], np.ndarray]]
+    # For each type: its name, degree and number of vertices, and where its nodes lie.
+    types: dict[int, tuple[str, int, int, np.ndarray]]
+    groups: dict[tuple[int, int], str]  # the names, by dimension and number
+    unmeshed: int  # the highest dimension of an entity that has no elements
+    left_out: list[int]  # the entities of the cells' dimension that have no elements and no group
+    surfaces: int
+    scaling: float
+    save_all: float
+
+
 class TooLarge(Exception):
     """Carries the estimated number of cells."""
 
 
-def main(request: dict[str, Any]) -> dict[str, Any]:
+def main(request: Request) -> Reply:
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -41,7 +74,8 @@ def main(request: dict[str, Any]) -> dict[str, Any]:
         return {"error": str(error) or "it ran out of memory or met an internal error"}
 
 
-def load(gmsh: Any, request: dict[str, Any]) -> None:
+def load(gmsh: ModuleType, request: Request) -> None:
+    """Start gmsh afresh, and have it read the file."""
     if gmsh.isInitialized():
         gmsh.finalize()
     gmsh.initialize(readConfigFiles=False)
@@ -61,7 +95,8 @@ def load(gmsh: Any, request: dict[str, Any]) -> None:
         gmsh.option.setNumber(name, 1)
 
 
-def generate(gmsh: Any, request: dict[str, Any]) -> None:
+def generate(gmsh: ModuleType, request: Request) -> None:
+    """Mesh the model and refine it, unless the cells would not fit in memory."""
     mesh, size, refine = gmsh.model.mesh, request["size"], request["refine"]
     most = request["memory"] / BYTES_PER_CELL
     # A script may have meshed itself, and then says how many dimensions it wants.
@@ -97,17 +132,17 @@ def generate(gmsh: Any, request: dict[str, Any]) -> None:
         mesh.setOrder(order)
 
 
-def meshed_dimension(gmsh: Any) -> int:
+def meshed_dimension(gmsh: ModuleType) -> int:
     return max((dim for dim in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(dim))), default=0)
 
 
-def corner_sizes(gmsh: Any) -> dict[tuple[int, int], float]:
+def corner_sizes(gmsh: ModuleType) -> dict[tuple[int, int], float]:
     """The cell size asked for at each end of a curve, or 0."""
     ends = [p for p in gmsh.model.getEntities(0) if len(gmsh.model.getAdjacencies(*p)[0])]
     return dict(zip(ends, gmsh.model.mesh.getSizes(ends), strict=True))
 
 
-def largest_size(gmsh: Any) -> float:
+def largest_size(gmsh: ModuleType) -> float:
     """A bound on the size of the cells that the script asks for."""
     option, sizes = gmsh.option.getNumber, corner_sizes(gmsh).values()
     size = option("Mesh.MeshSizeMax")
@@ -116,7 +151,7 @@ def largest_size(gmsh: Any) -> float:
     return size * option("Mesh.MeshSizeFactor")
 
 
-def set_size(gmsh: Any, size: float) -> None:
+def set_size(gmsh: ModuleType, size: float) -> None:
     """Make `size` the largest cell size, and keep the grading that the script gives its points."""
     size /= gmsh.option.getNumber("Mesh.MeshSizeFactor")
     sizes = corner_sizes(gmsh)
@@ -128,7 +163,7 @@ def set_size(gmsh: Any, size: float) -> None:
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
 
 
-def rough_measure(gmsh: Any, dim: int, size: float) -> float:
+def rough_measure(gmsh: ModuleType, dim: int, size: float) -> float:
     """The length, area or volume of the model, from a coarse mesh if its kernel cannot say."""
     try:
         return sum(gmsh.model.occ.getMass(*entity) for entity in gmsh.model.getEntities(dim))
@@ -140,13 +175,13 @@ def rough_measure(gmsh: Any, dim: int, size: float) -> float:
         return float(np.abs(gmsh.model.mesh.getElementQualities(cells, "volume")).sum())
 
 
-def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
-    """Save the nodes, and a block of elements for each entity and type, of cells and facets."""
+def export(gmsh: ModuleType, old_format: bool) -> Reply:
+    """Collect the nodes, and a block of elements for each entity and type, of cells and facets."""
     model, top = gmsh.model, meshed_dimension(gmsh)
     tags, points, _ = model.mesh.getNodes()
-    arrays = {"tags": tags, "points": points.reshape(-1, 3)}
-    blocks: list[dict[str, Any]] = []
-    groups, types, empty, left_out = {}, {}, [], []
+    by_tag = np.argsort(tags)
+    tags = tags[by_tag]
+    blocks, groups, types, empty, left_out = [], {}, {}, [], []
     for dim, entity in model.getEntities():
         kinds, _, nodes = model.mesh.getElements(dim, entity)
         if old_format:
@@ -162,15 +197,15 @@ def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
         for kind, rows in zip(map(int, kinds), nodes, strict=True):
             if dim >= top - 1:
                 name, _, order, count, places, corners = model.mesh.getElementProperties(kind)
-                types[kind] = (name, order, corners, places.reshape(count, -1).tolist())
-                arrays[f"block{len(blocks)}"] = rows.reshape(-1, count)
-                blocks.append({"dim": dim, "type": str(kind), "groups": numbers})
-    np.savez("mesh.npz", **arrays)
+                types[kind] = (name, order, corners, places.reshape(count, -1))
+                rows = by_tag[np.searchsorted(tags, rows)].reshape(-1, count)
+                blocks.append((dim, kind, numbers, rows))
     return {
         "dim": top,
+        "points": points.reshape(-1, 3),
         "blocks": blocks,
         "types": types,
-        "groups": [(*key, name) for key, name in sorted(groups.items())],
+        "groups": dict(sorted(groups.items())),
         "unmeshed": max(empty, default=0),
         "left_out": left_out,
         "surfaces": len(model.getEntities(2)),
@@ -179,7 +214,7 @@ def export(gmsh: Any, old_format: bool) -> dict[str, Any]:
     }
 
 
-def group_name(gmsh: Any, dim: int, number: int) -> str:
+def group_name(gmsh: ModuleType, dim: int, number: int) -> str:
     try:
         return gmsh.model.getPhysicalName(dim, number)
     except UnicodeDecodeError as error:  # saved on Windows
@@ -187,4 +222,4 @@ def group_name(gmsh: Any, dim: int, number: int) -> str:
 
 
 if __name__ == "__main__":
-    Path("reply.json").write_text(json.dumps(main(json.loads(sys.argv[1]))))
+    Path("reply.pickle").write_bytes(pickle.dumps(main(json.loads(sys.argv[1]))))

@@ -17,13 +17,14 @@ from fracfem.geometry.formats.gmsh_files import read_gmsh
 from fracfem.geometry.formats.xdmf import read_xdmf
 from fracfem.geometry.meshes.mesh_checks import check_cells, check_facets
 from fracfem.geometry.meshes.partitions import file_partitioner, spread_mesh
-from fracfem.geometry.meshes.raw_mesh import RawMesh
+from fracfem.geometry.meshes.raw_mesh import Label, RawMesh
 from fracfem.geometry.meshes.refinement import bisect
 from fracfem.geometry.meshes.shapes import refinement_factor, require_cells
 from fracfem.parallel import together
 from fracfem.stack import check_stack
 
 SUFFIXES = (".msh", ".geo", ".xdmf")
+MOST_HINTS = 30  # files that a message lists
 
 
 def read_mesh(
@@ -33,10 +34,47 @@ def read_mesh(
     size: float | None = None,
     refine: int = 0,
 ) -> Domain:
-    """Read a `.msh`, `.geo` or `.xdmf` file, with its groups of cells and facets. Collective.
+    """Read a mesh file with its named regions and boundaries. Call it on every rank.
 
-    `size` is the size of the largest cells of a `.geo`. Each of the `refine` refinements halves
-    every edge. Cells are numbered alike on any number of ranks, so checkpoints move between them.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A gmsh mesh (`.msh`), a gmsh script (`.geo`) or an `.xdmf` file. Only rank 0 reads it.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks over which the cells are spread.
+    size : float, optional
+        The size of the largest cells of a `.geo`. By default the script decides.
+    refine : int, optional
+        How many times to halve every edge. For a `.geo`, new nodes go onto the true geometry.
+
+    Returns
+    -------
+    Domain
+        The DOLFINx mesh as `mesh`, with `cells(region)`, `facets(on)`, `regions`, `cell_tags` and
+        `facet_tags`. Cells are numbered alike on any number of ranks.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the file is missing or damaged, if its cells overlap or are of a kind
+        that DOLFINx lacks, or if the mesh would not fit in memory.
+
+    Warns
+    -----
+    FracfemWarning
+        If the mesh may not be what was meant, as when parts touch but share no nodes.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import fracfem
+    >>> _ = Path("plate.geo").write_text('''
+    ... SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2, 1};
+    ... Physical Surface("plate") = {1}; Physical Curve("inlet") = {4};
+    ... ''')
+    >>> domain = fracfem.read_mesh("plate.geo", size=0.25)
+    >>> domain.regions, len(domain.facets("inlet"))
+    (('plate',), 4)
     """
     check_stack()
     notes: list[str] = []
@@ -82,10 +120,9 @@ def _check_request(path: Path, size: float | None) -> None:
             "gmsh and meshio convert other formats to these."
         )
     if not os.path.isfile(path):
-        near = []
-        if os.path.isdir(path.parent):
-            near = sorted(p.name for p in path.parent.glob("*") if p.suffix.lower() in SUFFIXES)
-        hint = suggest(path.name, near[:30]) if near else "Check the path."
+        beside = path.parent.glob("*") if os.path.isdir(path.parent) else ()
+        near = sorted(file.name for file in beside if file.suffix.lower() in SUFFIXES)
+        hint = suggest(path.name, near[:MOST_HINTS]) if near else "Check the path."
         raise InputError(f"There is no mesh file '{path}'. {hint}")
     if size is None:
         return
@@ -98,9 +135,7 @@ def _check_request(path: Path, size: float | None) -> None:
         raise InputError(f"`size` must be a positive number, not {size!r}.")
 
 
-def _spread_groups(
-    mesh: Mesh, raw: RawMesh | None, labels: list[tuple[int, int, str]]
-) -> tuple[Group, ...]:
+def _spread_groups(mesh: Mesh, raw: RawMesh | None, labels: list[Label]) -> tuple[Group, ...]:
     """Tell each rank which of its cells, and which facets of them, are in each group."""
     if not labels:
         return ()

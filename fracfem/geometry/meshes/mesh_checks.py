@@ -11,6 +11,9 @@ from fracfem.geometry.meshes.raw_mesh import RawMesh, scramble
 from fracfem.geometry.rounding import coordinate_noise, coordinate_text
 
 BATCH = 50_000  # cells at a time, to bound the memory
+FLAT = 1e-14  # the rounding of a cell's edge, relative to its length
+FOLDED = 1e-8  # a Jacobian of the wrong sign counts from this share of that in the cell's middle
+TOUCHING = 1e-11  # nodes within this share of the body's size are at one spot
 
 
 def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
@@ -18,7 +21,7 @@ def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
     if not np.isfinite(raw.points).all():
         raise InputError(f"The mesh '{path}' has coordinates that are not finite. Make it again.")
     element = reference.lagrange(raw.cell, raw.degree)
-    samples = reference.vertices(raw.cell).mean(axis=0, keepdims=True)
+    samples = reference.middle(raw.cell)
     if raw.degree > 1 or raw.cell not in reference.SIMPLICES:
         samples = np.vstack([samples, element.points])
     slopes = element.tabulate(1, samples)[1:, :, :, 0].transpose(1, 0, 2)
@@ -30,7 +33,7 @@ def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
         middle = np.linalg.norm(volumes[:, 0], axis=1)
         # Rounding moves each tangent, and so gives a flat cell this much volume.
         lengths = np.linalg.norm(tangents[:, 0], axis=2)
-        slack = 1e-14 * lengths + coordinate_noise(1.0) * np.abs(nodes).max(axis=(1, 2))[:, None]
+        slack = FLAT * lengths + coordinate_noise(1.0) * np.abs(nodes).max(axis=(1, 2))[:, None]
         others = np.where(np.eye(raw.dim, dtype=bool), 1, lengths[:, None]).prod(axis=2)
         flat = middle <= (slack * others).max(axis=1)
         if flat.any():
@@ -38,7 +41,7 @@ def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
                 f"The mesh '{path}' has a cell of zero size, at {_at(raw, nodes[flat][0])}. "
                 "Merge repeated points (`Coherence;` in gmsh) and mesh it again."
             )
-        turned = (volumes * volumes[:, :1]).sum(axis=2).min(axis=1) < -1e-8 * middle**2
+        turned = (volumes * volumes[:, :1]).sum(axis=2).min(axis=1) < -FOLDED * middle**2
         folded.extend(nodes[turned])
     if folded:
         notes.append(
@@ -49,7 +52,10 @@ def check_cells(raw: RawMesh, path: Path, notes: list[str]) -> None:
 
 
 def check_facets(raw: RawMesh, path: Path, notes: list[str]) -> int:
-    """Note parts that touch but are not joined. Returns the most cells that share a facet."""
+    """Refuse cells that overlap, and note parts that touch but are not joined.
+
+    Returns the most cells that share a facet.
+    """
     _, first, counts = np.unique(raw.facet_keys, return_index=True, return_counts=True)
     sides = reference.facet_vertices(raw.cell)
 
@@ -62,7 +68,7 @@ def check_facets(raw: RawMesh, path: Path, notes: list[str]) -> int:
     if (shared := point_in_two_parts(raw)) is not None:
         raise _overlap(raw, path, shared[None])
     outer = raw.points[np.unique(nodes_of(counts == 1))]
-    spacing = max(1e-11 * np.ptp(raw.points, axis=0).max(), 4 * coordinate_noise(raw.points))
+    spacing = max(TOUCHING * np.ptp(raw.points, axis=0).max(), 4 * coordinate_noise(raw.points))
     grid = np.rint((outer - raw.points.min(axis=0)) / spacing)
     spots = np.zeros(len(outer), np.uint64)
     for column in grid.T:

@@ -7,15 +7,17 @@ from fracfem.geometry.meshes.raw_mesh import RawMesh
 
 # Of the separate parts, so many of the smallest are tried, each at so many of its cells.
 PARTS, SAMPLES = 32, 100
+NEIGHBOURS = 200  # the nearest cells, among which one that holds a sample is sought
 
 
 def point_in_two_parts(raw: RawMesh) -> np.ndarray | None:
+    """Find a point that lies in two unconnected parts of the mesh, if sampling meets one."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     if raw.dim != raw.points.shape[1]:
         return None
-    vertices = raw.cells[:, : len(reference.vertices(raw.cell))]
+    vertices = raw.corners
     ends = (np.repeat(vertices[:, 0], vertices.shape[1] - 1), vertices[:, 1:].ravel())
     links = coo_array((np.ones(len(ends[0]), dtype=bool), ends), (len(raw.points),) * 2)
     part_of = connected_components(links, directed=False)[1][vertices[:, 0]]
@@ -32,7 +34,7 @@ def point_in_two_parts(raw: RawMesh) -> np.ndarray | None:
     for part in parts[np.argsort(sizes)][:PARTS]:
         own = np.flatnonzero(part_of == part)
         points = middles[own[:: len(own) // SAMPLES + 1]]
-        near = tree.query(points, k=np.arange(min(200, len(middles))) + 1)[1]
+        near = tree.query(points, k=np.arange(min(NEIGHBOURS, len(middles))) + 1)[1]
         edges = (simplices[near, 1:] - simplices[near, :1]).swapaxes(-1, -2)
         places = np.linalg.solve(edges, (points[:, None] - simplices[near, 0])[..., None])[..., 0]
         inside = (places.min(axis=2) > 0) & (places.sum(axis=2) < 1) & (part_of[near] != part)

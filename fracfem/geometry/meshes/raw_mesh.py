@@ -10,12 +10,15 @@ from fracfem.geometry.rounding import coordinate_noise
 
 type Label = tuple[int, int, str]  # a group's dimension, number and name
 
+PLANE = 1e-12  # coordinates below this share of the body's size count as zero
+
 
 @dataclass(frozen=True, eq=False)
 class RawMesh:
-    """Nodes are in Basix's order within a cell, so its vertices come first.
+    """The points of a mesh, the nodes of each cell, and the members of each group.
 
-    A group lists the vertices of its members, a row each. Only cells and facets are kept.
+    Nodes are in Basix's order within a cell, so its vertices come first. A group lists the vertices
+    of its members, a row each. Only groups of cells and of facets have members.
     """
 
     cell: str
@@ -65,6 +68,7 @@ class RawMesh:
 
     @cached_property
     def _places(self) -> list[tuple[np.ndarray, int, int]]:
+        """For each group: its places among all cells or facets, the places per cell, its size."""
         tables = {self.dim: keys(self.corners)[:, None], self.dim - 1: self.facet_keys}
         orders = {dim: np.argsort(table, axis=None) for dim, table in tables.items()}
         ordered = {dim: table.ravel()[orders[dim]] for dim, table in tables.items()}
@@ -92,7 +96,7 @@ def tidy(
     number, points = np.cumsum(used) - 1, points[used]
     groups = {label: number[rows[used[rows].all(axis=1)]] for label, rows in groups.items()}
     if np.isfinite(points).all():
-        noise = 1e-12 * np.ptp(points, axis=0).max() + coordinate_noise(points)
+        noise = PLANE * np.ptp(points, axis=0).max() + coordinate_noise(points)
         while points.shape[1] > reference.DIMENSIONS[cell] and abs(points[:, -1]).max() <= noise:
             points = points[:, :-1]
     return RawMesh(cell, degree, np.ascontiguousarray(points), number[cells], groups)

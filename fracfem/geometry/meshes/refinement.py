@@ -7,7 +7,7 @@ from fracfem.geometry.meshes.raw_mesh import RawMesh, scramble
 
 
 def bisect(raw: RawMesh) -> RawMesh:
-    """The children of cell c are numbered from c·2^dim, and inherit its groups."""
+    """Halve every edge. The children of cell c are numbered from c·2^dim, and keep its groups."""
     places, nodes = _child_nodes(raw.cell, raw.degree)
     names = _names(raw.corners, raw.cell, places, raw.degree)
     known, first, numbers = np.unique(names.ravel(), return_index=True, return_inverse=True)

@@ -27,6 +27,7 @@ BYTES_PER_CELL = {
     "tetrahedron": 300,
     "hexahedron": 600,
 }
+MOST_LEVELS = 100  # far more than any memory holds, yet the count of cells is still a finite number
 
 
 def make_shape(
@@ -39,7 +40,7 @@ def make_shape(
     cell: str | None = None,
     refine: int = 0,
 ) -> Domain:
-    """A uniform mesh. Each refinement doubles the cells along every axis, so levels are nested."""
+    """Make a uniform mesh. Each refinement doubles the cells along every axis. Collective."""
     if shape not in SHAPES:
         raise InputError(f"There is no shape '{shape}'. {suggest(shape, SHAPES)}")
     dim, types = list(SHAPES).index(shape) + 1, SHAPES[shape]
@@ -69,7 +70,7 @@ def refinement_factor(refine: int) -> float:
     """Into how many parts the refinements cut an edge."""
     if isinstance(refine, bool) or not isinstance(refine, int | np.integer) or refine < 0:
         raise InputError(f"`refine` must be a whole number of at least 0, not {refine!r}.")
-    return 2.0 ** min(refine, 100)
+    return 2.0 ** min(refine, MOST_LEVELS)
 
 
 def require_cells(comm: MPI.Comm, count: float, cell: str, cure: str) -> None:

@@ -16,10 +16,11 @@ class Route:
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, rows: np.ndarray) -> np.ndarray:
+        """Send each row to its rank, and return the rows that arrive here."""
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def answer(self, rows: np.ndarray) -> np.ndarray:
-        """The reverse of `send`."""
+        """Send back a row for each that arrived, and return those for the rows sent from here."""
         arrived = self._exchange(rows, self._received, self._sent)
         answers = np.empty_like(arrived)
         answers[self._order] = arrived
@@ -33,7 +34,7 @@ class Route:
 
 
 def combine_on_owners(V: FunctionSpace, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
-    """A value for each owned node, from those that its owner and the other ranks have for it."""
+    """Combine by `operation` the values that all ranks have for each node that this one owns."""
     index_map = V.dofmap.index_map
     owned, to_owners = values[: index_map.size_local], Route(V.mesh.comm, index_map.owners)
     nodes = to_owners.send(index_map.ghosts) - index_map.local_range[0]
@@ -72,7 +73,7 @@ class Slabs:
         self.sizes: list[int] = comm.allgather(len(self._order) * self._block)
 
     def collect(self, array: np.ndarray) -> np.ndarray:
-        """This rank's stretch of a vector."""
+        """Gather this rank's stretch of the sorted vector from the local arrays of all ranks."""
         rows = np.asarray(array, np.float64).reshape(-1, self._block)[: self._owned]
         return self._route.send(rows)[self._order].ravel()
 

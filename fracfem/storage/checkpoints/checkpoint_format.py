@@ -8,7 +8,7 @@ With numbers little-endian:
     8      the length of the description
     8      the length of the header's arrays
     …      the description, JSON in UTF-8: `header`, `vectors` (how many), `ranks` (that wrote it)
-           and the entries of a `layouts.Layout`
+           and the entries of a `Layout`
     …      the header's NumPy arrays, end to end. In the description each is
            {"__array__": [type, shape, offset]}
     …      the vectors, one after another, as 64-bit floats
@@ -24,42 +24,57 @@ import json
 import math
 import os
 import struct
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from fracfem.errors import InputError
+from fracfem.storage.whole_files import replacing
 
 MAGIC = b"fracfem restart\n"
 VERSION = 2
 PREFIX = struct.Struct("<16sIQQ")
-DIGEST = 32
+DIGEST = 32  # bytes of a SHA-256
+CHUNK = 2**20  # bytes that are read at a time
 AFRESH = "It was left as it is. Restore a copy of it, or start afresh."
+
+
+class Layout(TypedDict, total=False):
+    """What a checkpoint says of its space. Format 1 has only `space` and `length`."""
+
+    space: str  # a hash of the cells and the element
+    length: int  # of a vector
+    naming: tuple[float, int, bool]
+    nodes: int  # the sum of the nodes' names
+    shifts: np.ndarray
+
+
+class Description(Layout):
+    """All that a checkpoint says of itself, and where and when it was read."""
+
+    header: dict[str, Any]  # whatever the writer chose to keep
+    vectors: int
+    ranks: int
+    start: int  # the offset of the vectors in the file
+    stamp: tuple[int, int, int]
 
 
 def write_atomically(path: Path, blocks: Iterator[bytes | memoryview]) -> None:
     """Write the blocks and their checksum as `NAME.partial`, and rename that once it is safe."""
-    partial, digest = path.with_name(path.name + ".partial"), hashlib.sha256()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            for block in blocks:
-                digest.update(block)
-                file.write(block)
-            file.write(digest.digest())
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    digest = hashlib.sha256()
+    with replacing(path) as file:
+        for block in blocks:
+            digest.update(block)
+            file.write(block)
+        file.write(digest.digest())
+        file.flush()
+        os.fsync(file.fileno())
 
 
-def encode(description: dict[str, Any]) -> bytes:
-    """All of the file that comes before the vectors."""
+def encode(description: Mapping[str, object]) -> bytes:
+    """Encode the part of the file that comes before the vectors."""
     arrays = bytearray()
 
     def plain(value: object) -> object:
@@ -81,15 +96,15 @@ def encode(description: dict[str, Any]) -> bytes:
     return PREFIX.pack(MAGIC, VERSION, len(text), len(arrays)) + text + arrays
 
 
-def describe(path: Path) -> dict[str, Any]:
-    """The description of a sound file, with `start`, the offset of its vectors, and its `stamp`."""
+def describe(path: Path) -> Description:
+    """Read a checkpoint's description, and refuse the file unless all of it is sound."""
     try:
         before = stamp(path)
         text, arrays, size = _verified(path)
     except OSError as error:
         raise InputError(f"The checkpoint '{path}' cannot be read: {error.strerror}.") from None
 
-    def restore(entry: dict[str, Any]) -> object:
+    def restore(entry: dict[str, list]) -> object:
         if list(entry) != ["__array__"]:
             return entry
         kind, shape, offset = entry["__array__"]
@@ -112,6 +127,7 @@ def stamp(path: Path) -> tuple[int, int, int]:
 
 
 def _verified(path: Path) -> tuple[bytes, bytes, int]:
+    """Check the checksum, and return the JSON text, the header's arrays and the file's size."""
     with path.open("rb") as file:
         size, prefix = os.fstat(file.fileno()).st_size, file.read(PREFIX.size)
         if not MAGIC.startswith(prefix[: len(MAGIC)]):
@@ -125,8 +141,8 @@ def _verified(path: Path) -> tuple[bytes, bytes, int]:
                 f"up to {VERSION}. It was left as it is. Resume it with a newer fracfem."
             )
         digest = hashlib.sha256(prefix)
-        for left in range(size - PREFIX.size - DIGEST, 0, -(2**20)):
-            digest.update(file.read(min(left, 2**20)))
+        for left in range(size - PREFIX.size - DIGEST, 0, -CHUNK):
+            digest.update(file.read(min(left, CHUNK)))
         if digest.digest() != file.read() or text + arrays > size:
             raise InputError(f"The checkpoint '{path}' is damaged: its checksum is wrong. {AFRESH}")
         file.seek(PREFIX.size)

@@ -14,6 +14,7 @@ from fracfem.geometry.sampling import owned_cells
 from fracfem.storage.checkpoints.cell_order import node_keys
 
 BATCH = 100_000  # cells at a time, to bound the memory
+MESH_PRECISION, DATA_PRECISION = 1e-8, 1e-6  # relative, to which the summaries are rounded
 
 
 def fingerprint(V: FunctionSpace, arrays: Sequence[np.ndarray] = ()) -> str:
@@ -27,7 +28,7 @@ def fingerprint(V: FunctionSpace, arrays: Sequence[np.ndarray] = ()) -> str:
     counts = (mesh.topology.index_map(mesh.topology.dim), V.dofmap.index_map)
     parts: list[object] = [mesh.topology.cell_name(), element_text(V.ufl_element()), block]
     parts += [int(index_map.size_global) for index_map in counts]
-    parts += _summary(mesh.comm, _geometry(V), 1e-8)
+    parts += _summary(mesh.comm, _geometry(V), MESH_PRECISION)
     if len(arrays):
         keys = (node_keys(V)[:, None] * block + np.arange(block)).ravel()
         weights = _weights(keys)
@@ -35,7 +36,7 @@ def fingerprint(V: FunctionSpace, arrays: Sequence[np.ndarray] = ()) -> str:
             values = np.asarray(array[: len(keys)], float)
             if V.element.needs_dof_transformations:  # signs and order follow the partition
                 values = values[:0]
-            parts += _summary(mesh.comm, [(weights[: len(values)], values)], 1e-6)
+            parts += _summary(mesh.comm, [(weights[: len(values)], values)], DATA_PRECISION)
     return mesh.comm.bcast(hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()[:32])
 
 

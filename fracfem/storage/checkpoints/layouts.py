@@ -1,14 +1,15 @@
 """The order in which a checkpoint keeps its unknowns, and the test that it fits a space."""
 
 import hashlib
+import os
 from dataclasses import astuple
-from typing import TypedDict
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
 
-from fracfem.errors import RunError
+from fracfem.errors import InputError, RunError
 from fracfem.storage.checkpoints.cell_order import Slabs, node_keys
+from fracfem.storage.checkpoints.checkpoint_format import AFRESH, Description, Layout
 from fracfem.storage.checkpoints.fingerprints import element_text, fingerprint
 from fracfem.storage.checkpoints.node_names import (
     Names,
@@ -20,24 +21,6 @@ from fracfem.storage.checkpoints.node_names import (
 
 # The salt, and whether cell numbers enter, for each try at giving all nodes different names.
 TRIES = ((0, False), (1, False), (2, True), (3, True))
-
-
-class Layout(TypedDict, total=False):
-    """What a checkpoint says of its space. Format 1 has only `space` and `length`."""
-
-    space: str  # a hash of the cells and the element
-    length: int  # of a vector
-    naming: tuple[float, int, bool]
-    nodes: int  # the sum of the nodes' names
-    shifts: np.ndarray
-
-
-class OtherSpace(Exception):
-    """The checkpoint is for another mesh or element."""
-
-
-class OtherOrientation(Exception):
-    """The mesh and the element are the same, but the unknowns depend on the partition."""
 
 
 def order_for_writing(V: FunctionSpace) -> tuple[Slabs, Layout]:
@@ -61,29 +44,30 @@ def order_for_writing(V: FunctionSpace) -> tuple[Slabs, Layout]:
     )
 
 
-def order_for_reading(V: FunctionSpace, stored: Layout, ranks: int) -> Slabs:
-    """The order of a checkpoint that so many ranks wrote, if it is for this space. Collective."""
-    if "naming" not in stored:
-        return _order_of_format_1(V, stored, ranks)
-    names = name_nodes(V, Naming(*stored["naming"]))
-    moved = not (abs(names.shifts - stored["shifts"]) <= names.noise).all()
-    if _space(V, names) != stored["space"] or moved:
-        raise OtherSpace
-    if names.node_sum != stored["nodes"]:
-        raise OtherOrientation if depends_on_orientation(V) else OtherSpace
-    return Slabs(V, names.nodes)
-
-
-def _order_of_format_1(V: FunctionSpace, stored: Layout, ranks: int) -> Slabs:
-    try:
+def order_for_reading(V: FunctionSpace, stored: Description, path: str | os.PathLike) -> Slabs:
+    """Sort the nodes as a checkpoint did, and refuse it unless it is for this space. Collective."""
+    other_space = InputError(f"The checkpoint '{path}' is for another mesh or element. {AFRESH}")
+    other_orientation = InputError(
+        f"The unknowns of this element depend on how the mesh is divided. Resume '{path}' on "
+        f"as many ranks as wrote it ({stored['ranks']}), with the same build of DOLFINx."
+    )
+    if "naming" in stored:
+        names = name_nodes(V, Naming(*stored["naming"]))
+        moved = not (abs(names.shifts - stored["shifts"]) <= names.noise).all()
+        if _space(V, names) != stored["space"] or moved:
+            raise other_space
+        if names.node_sum != stored["nodes"]:
+            raise other_orientation if depends_on_orientation(V) else other_space
+        return Slabs(V, names.nodes)
+    try:  # format 1
         np.asarray(V.mesh.topology.original_cell_index)
     except RuntimeError:  # a submesh, for which that format could not be written
-        raise OtherSpace from None
+        raise other_space from None
     slabs = Slabs(V, node_keys(V))
     if (stored["space"], stored["length"]) != (fingerprint(V), sum(slabs.sizes)):
-        raise OtherSpace
-    if V.element.needs_dof_transformations and ranks != V.mesh.comm.size:
-        raise OtherOrientation
+        raise other_space
+    if V.element.needs_dof_transformations and stored["ranks"] != V.mesh.comm.size:
+        raise other_orientation
     return slabs
 
 

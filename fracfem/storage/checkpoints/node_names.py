@@ -25,8 +25,8 @@ from fracfem.geometry.meshes.raw_mesh import scramble
 from fracfem.geometry.rounding import coordinate_noise
 from fracfem.geometry.sampling import owned_cells
 from fracfem.storage.checkpoints.cell_order import combine_on_owners
+from fracfem.storage.checkpoints.fingerprints import BATCH
 
-BATCH = 100_000  # cells at a time, to bound the memory
 BOXES_PER_EDGE = 4  # along the shortest edge of the mesh, so that no cell has two vertices in one
 GRID_OFFSET = 1 / np.pi  # keeps the vertices of a regular mesh off the sides of the boxes
 SHARE_STEPS = 2**20  # a node's place in its cell is rounded to this many steps
@@ -56,7 +56,7 @@ class Names:
 
 
 def box_side(mesh: Mesh) -> float:
-    """A side for boxes that keep the vertices of every cell apart. Collective."""
+    """Choose boxes so small that no cell has two vertices in one. Collective."""
     cells, x, shortest = owned_cells(mesh), mesh.geometry.x, np.inf
     count = len(reference.vertices(mesh.topology.cell_name()))
     for start in range(0, len(cells), BATCH):
@@ -148,7 +148,7 @@ def _parts(element: Element) -> Iterator[tuple[Element, int]]:
 def _points(element: Element) -> np.ndarray | None:
     """Where in the reference cell the element's unknowns are values, if they all are."""
     if element.is_real:
-        return reference.vertices(element.cell_type.name).mean(axis=0, keepdims=True)
+        return reference.middle(element.cell_type.name)
     if element.is_quadrature:
         return element.custom_quadrature()[0]
     plain = element.basix_element

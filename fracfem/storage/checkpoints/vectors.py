@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from mpi4py import MPI
 
@@ -20,23 +20,13 @@ from fracfem.errors import InputError, RunError
 from fracfem.parallel import on_root, together
 from fracfem.storage.checkpoints.checkpoint_format import (
     AFRESH,
+    Description,
     describe,
     encode,
     stamp,
     write_atomically,
 )
-from fracfem.storage.checkpoints.fingerprints import fingerprint
-from fracfem.storage.checkpoints.layouts import (
-    Layout,
-    OtherOrientation,
-    OtherSpace,
-    order_for_reading,
-    order_for_writing,
-)
-
-__all__ = [
-    "AFRESH", "Verified", "fingerprint", "read_header", "read_vectors", "verify", "write_checkpoint"
-]  # fmt: skip
+from fracfem.storage.checkpoints.layouts import order_for_reading, order_for_writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +34,7 @@ class Verified(os.PathLike[str]):
     """The path of a checkpoint that has passed its checksum, which readers then do not repeat."""
 
     path: Path
-    description: dict[str, Any]
+    description: Description
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -55,7 +45,7 @@ class Verified(os.PathLike[str]):
 def verify(comm: MPI.Comm, path: str | os.PathLike) -> Verified:
     """Check the whole file, unless that has been done and it has not changed since. Collective."""
 
-    def description() -> dict[str, Any]:
+    def description() -> Description:
         with suppress(OSError):
             if isinstance(path, Verified) and path.description["stamp"] == stamp(path.path):
                 return path.description
@@ -114,17 +104,7 @@ def read_vectors(path: str | os.PathLike, V: FunctionSpace, into: Sequence[np.nd
     """Fill local arrays of V, ghosts too. A refused file leaves them untouched. Collective."""
     comm = V.mesh.comm
     stored = verify(comm, path).description
-    try:
-        slabs = order_for_reading(V, cast(Layout, stored), stored["ranks"])
-    except OtherSpace:
-        raise InputError(
-            f"The checkpoint '{path}' is for another mesh or element. {AFRESH}"
-        ) from None
-    except OtherOrientation:
-        raise InputError(
-            f"The unknowns of this element depend on how the mesh is divided. Resume '{path}' on "
-            f"as many ranks as wrote it ({stored['ranks']}), with the same build of DOLFINx."
-        ) from None
+    slabs = order_for_reading(V, stored, path)
     if stored["vectors"] != len(into):
         raise InputError(
             f"The checkpoint '{path}' is from another problem: it holds {stored['vectors']} "
