@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fracfem.schemes.grids import Adaptive, Graded, Uniform
     from fracfem.schemes.kernels import Orders
     from fracfem.stepping.march import march, solve
-    from fracfem.stepping.problem import Problem
+    from fracfem.stepping.posing.problem import Problem
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here
 
@@ -43,7 +43,7 @@ _HOMES = {
     "schemes.kernels": "Orders",
     "assembly.constraints": "Dirichlet Periodic",
     "stepping.march": "march solve",
-    "stepping.problem": "Problem",
+    "stepping.posing.problem": "Problem",
 }
 
 

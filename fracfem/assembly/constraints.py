@@ -9,13 +9,15 @@ import ufl
 from dolfinx import fem
 from ufl.domain import extract_domains
 
-from fracfem.assembly.clock import Clock, Watch, timed_among
+from fracfem.assembly.clock import Clock, timed_among
 from fracfem.assembly.nodal import NodalValues, component_values, components, local_length
 from fracfem.assembly.numbering import Numbering
 from fracfem.assembly.periodic import Periodic
+from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
 from fracfem.forms.operators import TimeOperator
 from fracfem.forms.traversal import inputs, nodes
+from fracfem.frozen import store
 from fracfem.parallel import together
 
 __all__ = ["Condition", "Constraints", "Dirichlet", "Periodic"]
@@ -50,8 +52,7 @@ class Dirichlet:
                 "Dirichlet takes the indices of facets, such as `facet_tags.find(number)`, "
                 "`read_mesh(path).facets(name)` or `dolfinx.mesh.exterior_facet_indices` gives."
             )
-        object.__setattr__(self, "value", value)
-        object.__setattr__(self, "facets", np.unique(facets).astype(np.int32))
+        store(self, value=value, facets=np.unique(facets).astype(np.int32))
 
 
 type Condition = Dirichlet | Periodic | fem.DirichletBC

@@ -39,6 +39,9 @@ class LocalVector:
 class Sparse:
     """A matrix that is given by its entries."""
 
+    # A subclass that multiplies by other means sets this to False, and has an empty `csr`.
+    is_sparse = True
+
     def __init__(self, csr: csr_array) -> None:
         self.csr = csr
         self._diagonal: np.ndarray | None = None
@@ -50,6 +53,11 @@ class Sparse:
     @property
     def column_sums(self) -> np.ndarray | None:
         return self.csr.sum(axis=0)
+
+    def absolute_sums(self, labels: np.ndarray, count: int) -> np.ndarray:
+        """Return each row's sum of absolute values, over the columns with each of the labels."""
+        matrix = abs(self.csr)
+        return np.array([matrix @ (labels == label) for label in range(count)])
 
     def columns(self, dofs: np.ndarray) -> csc_array:
         """The part that acts on these dofs, which must be the same at every call."""

@@ -7,6 +7,7 @@ from ufl import classes as kinds
 from ufl.core.expr import Expr
 
 from fracfem.forms.rewriting import Rewritten
+from fracfem.forms.slopes import root_power
 from fracfem.forms.traversal import inputs, nodes
 
 CORNERS = (kinds.Abs, kinds.MinValue, kinds.MaxValue, kinds.Condition)
@@ -20,7 +21,8 @@ class Nonlinearity:
 
     has_corners: bool
     has_kinks: bool
-    has_quotients: bool
+    # Whether there is a quotient or a root, for which a secant may be the safer slope.
+    has_secants: bool
     # Whether any kink is in a gradient of the unknown, and whether all act node by node.
     in_flux: bool
     at_nodes: bool
@@ -43,7 +45,7 @@ def nonlinearity_of(rewritten: Rewritten) -> Nonlinearity:
     return Nonlinearity(
         has_corners=any(isinstance(node, CORNERS) for node, _ in kinks),
         has_kinks=bool(kinks),
-        has_quotients=any(denominator_of(node) is not None for node, _ in kinks),
+        has_secants=any(denominator_of(n) is not None or root_power(n) for n, _ in kinks),
         in_flux=in_flux,
         at_nodes=at_nodes and not in_flux,
     )

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -11,8 +11,7 @@ from scipy.special import rgamma
 
 from fracfem.schemes.grids import Timeline
 from fracfem.schemes.kernels import Kernel
-
-type Anchor = Literal["value", "rate"]
+from fracfem.schemes.rules import Anchor
 
 
 class Terms(NamedTuple):
@@ -49,6 +48,11 @@ class Reading:
         orders = np.array(self.kernel.orders)
         sizes = np.array(self.shares) * duration**-orders
         return float(orders @ (sizes / sizes.sum()))
+
+    def leading_power(self, duration: float) -> float:
+        """Return the power of t with which this derivative makes a solution begin."""
+        order = self.mean_order_over(duration)
+        return 1 - order if self.anchor == "value" else order
 
     def summed(self, weights: np.ndarray) -> np.ndarray:
         """Weights by order, step and row, reduced as far as they can be for all steps at once."""

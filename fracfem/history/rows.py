@@ -1,5 +1,7 @@
 """PETSc vectors that are also the rows of one array, so that BLAS can combine them all at once."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,11 +12,23 @@ from scipy.linalg.blas import dgemm
 CHUNK = 1024
 
 
-class Rows:
-    """Each vector is in local form, a rank's own values and then its ghosts: none communicates."""
+class Layout(NamedTuple):
+    """How a rank's share of a vector lies in an array: its `owned` values, and then its ghosts."""
 
-    def __init__(self, length: int, count: int) -> None:
-        self.array = np.zeros((count, length))
+    comm: MPI.Comm
+    owned: int
+    length: int
+    total: int
+
+
+class Rows:
+    """Distributed vectors over the owned part of each row. Making or padding them is collective.
+
+    The ghosts are combined along with the owned values, so that they never need an exchange.
+    """
+
+    def __init__(self, layout: Layout, count: int) -> None:
+        self._layout, self.array = layout, np.zeros((count, layout.length))
         self._wrap()
 
     def vector(self, row: int) -> PETSc.Vec:
@@ -41,4 +55,8 @@ class Rows:
             dgemm(1.0, self.array[source].T, matrix.T, 1.0, rows.T, overwrite_c=True)
 
     def _wrap(self) -> None:
-        self._vectors = [PETSc.Vec().createWithArray(row, comm=MPI.COMM_SELF) for row in self.array]
+        comm, owned, _, total = self._layout
+        self._vectors = [
+            PETSc.Vec().createWithArray(row[:owned], (owned, total), comm=comm)
+            for row in self.array
+        ]

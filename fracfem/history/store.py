@@ -5,21 +5,19 @@ good; and the increments since. A direct history is one that has no modes, and s
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import block_diag
 
-from fracfem.history.readings import Anchor, Reading, Terms
-from fracfem.history.rows import Rows
-from fracfem.schemes.averaged import AveragedRule
-from fracfem.schemes.banks import LatticeBank
-from fracfem.schemes.l1 import LinearRule
-from fracfem.schemes.rules import Bank, Rule
+from fracfem.history.readings import Reading, Terms
+from fracfem.history.rows import Layout, Rows
+from fracfem.schemes.rules import Anchor, Bank, Rule
 
 # The modes advance once in so many steps, by one matrix product.
 BLOCK = 16
+# When the modes outgrow their room, it is made larger by so many more.
+SPARE_MODES = 4
 
 
 class History:
@@ -48,14 +46,18 @@ class History:
     def capacity(self) -> int:
         return self._mode_room + self._pinned + self._room
 
-    def allocate(self, length: int, anchors: dict[Anchor, np.ndarray]) -> None:
-        self._rows = Rows(length, self.capacity)
+    def allocate(self, layout: Layout, anchors: dict[Anchor, np.ndarray]) -> None:
+        self._rows = Rows(layout, self.capacity)
         for place, name in enumerate(self._anchors):
             self._rows.array[self._mode_room + place] = anchors[name]
 
     def vectors(self) -> list[PETSc.Vec]:
-        """All that is remembered."""
+        """Return all that is remembered, as distributed vectors."""
         return [self._rows.vector(row) for row in range(self._first, self._next)]
+
+    def arrays(self) -> list[np.ndarray]:
+        """Return the same vectors as arrays, with their ghosts."""
+        return list(self._rows.array[self._first : self._next])
 
     def restore(self, base: int, count: int) -> None:
         """Make `vectors` ready to be filled with those of an earlier run."""
@@ -127,19 +129,14 @@ class History:
         kernel = reading.kernel
         parts = [bank.emission(kernel, self.base, steps) for bank in self._banks_of(rule)]
         for name in self._anchors:
-            assert isinstance(rule, AveragedRule)
-            weigh = rule.value_weights if name == "value" else rule.rate_weights
-            parts.append(weigh(kernel, steps) * (reading.anchor == name))
+            parts.append(rule.anchor_weights(name, kernel, steps) * (reading.anchor == name))
         parts += [rule.starting_weights(kernel, steps), rule.weights(kernel, steps, self.base + 1)]
         return np.concatenate(parts, axis=2)
 
     def _banks_of(self, rule: Rule) -> Sequence[Bank]:
         if not self._banks or not self.base:
             return ()
-        if rule is self.rule:
-            return self._banks
-        assert isinstance(rule, LinearRule)
-        return [replace(b, emit=rule.emit) for b in self._banks if isinstance(b, LatticeBank)]
+        return self._banks if rule is self.rule else [rule.reading(bank) for bank in self._banks]
 
     def _likeness(self, base: int) -> Hashable:
         """On equal steps, blocks with the same poles have the same weights. None if unlike any."""
@@ -188,7 +185,7 @@ class History:
             else:
                 self._rows.transform(matrix, slice(self._mode_room - before, rest.stop), modes)
         for row in range(self._mode_room + self._pinned, self._next - BLOCK):
-            self._rows.vector(row + BLOCK).copy(self._rows.vector(row))
+            self._rows.array[row] = self._rows.array[row + BLOCK]
         self.base = later
 
     def _make_room(self) -> None:
@@ -196,7 +193,7 @@ class History:
         growing = self._banks is None and not self.rule.timeline.fixed
         after = self.count + BLOCK if growing and self.count >= self._room else 0
         if before or after:
-            before += 4 * bool(before)
+            before += SPARE_MODES if before else 0
             self._rows.pad(before, after)
             self._mode_room += before
             self._room += after

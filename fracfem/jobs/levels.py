@@ -16,7 +16,7 @@ from fracfem.errors import InputError
 from fracfem.geometry.transfer import Transfer
 from fracfem.parallel import largest
 from fracfem.schemes.grids import Grid, Timeline, Uniform
-from fracfem.stepping.march import Step
+from fracfem.stepping.iterator import Step
 
 
 class Errors(NamedTuple):

@@ -18,7 +18,7 @@ from fracfem.errors import warn
 from fracfem.jobs.results.recorder import Results
 from fracfem.jobs.results.records import Notes, Summary
 from fracfem.jobs.resuming import Start
-from fracfem.stepping.march import Run
+from fracfem.stepping.iterator import Run
 
 SHOWN_PROBES = 8
 

@@ -13,18 +13,38 @@ import ufl
 from dolfinx import fem
 
 from fracfem.assembly.constraints import Condition
+from fracfem.assembly.equations.fields import State
+from fracfem.assembly.equations.parts import Product
+from fracfem.assembly.equations.system import System
 from fracfem.errors import InputError
 from fracfem.schemes.kernels import GAUSS
-from fracfem.solvers.linear.toeplitz import ToeplitzTerm
-from fracfem.stepping.problem import Problem
+from fracfem.solvers.linear.options import PetscOptions
+from fracfem.solvers.linear.toeplitz import Toeplitz, ToeplitzSolver
+from fracfem.stepping.posing.problem import Problem
+from fracfem.stepping.posing.terms import Term
+
+
+@dataclass(frozen=True)
+class NonlocalDiffusion(Term):
+    """The term D (I^{2−β} u′, v′), whose matrix on equal cells is Toeplitz."""
+
+    matrix: Toeplitz
+
+    def part(self, state: State, *, plain: bool) -> Product:
+        return Product(self.matrix.written_out() if plain else self.matrix, state)
+
+    def solver(self, system: System, options: PetscOptions | None) -> ToeplitzSolver:
+        if options:
+            raise InputError("The space-fractional equation uses no PETSc solver, and no options.")
+        return ToeplitzSolver(self.matrix, system.state, system.pattern)
 
 
 @dataclass(frozen=True, eq=False)
 class SpaceFractionalProblem(Problem):
-    term: ToeplitzTerm | None = field(default=None, kw_only=True)
+    term: NonlocalDiffusion = field(kw_only=True)
 
-    def _dense_term(self) -> ToeplitzTerm | None:
-        return self.term
+    def _terms(self) -> Sequence[Term]:
+        return [self.term]
 
 
 def space_fractional(
@@ -49,7 +69,8 @@ def space_fractional(
     if len(sizes) < 2 or np.ptp(sizes) > 1e-8 * sizes.mean():
         raise InputError(f'{name} needs at least 2 equal cells. Use shape = "interval".')
     diagonals = diffusion * sizes.mean() ** (1 - beta) * _stiffness(beta, len(sizes))
-    return SpaceFractionalProblem(F, u, bcs, t, term=ToeplitzTerm(np.argsort(x)[1:-1], diagonals))
+    term = NonlocalDiffusion(Toeplitz(np.argsort(x)[1:-1], diagonals, len(x)))
+    return SpaceFractionalProblem(F, u, bcs, t, term=term)
 
 
 def _stiffness(beta: float, count: int) -> np.ndarray:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from fracfem.schemes.grids import Timeline
 from fracfem.schemes.quadratic import QuadraticRule
-from fracfem.schemes.rules import Rule
+from fracfem.schemes.rules import Rule, Scheme
 
 
 @dataclass(frozen=True)
-class Alikhanov:
+class Alikhanov(Scheme):
     """Imposes the equation at the fraction σ = 1 − α/2 of each step. Order 2 with grading 2/α.
 
     At that σ the newest interval's curvature has no weight. With several orders it has, and is
@@ -17,7 +17,6 @@ class Alikhanov:
     """
 
     name = "alikhanov"
-    uniform_only = False
 
     def order(self, alpha: float) -> float:
         return 2.0

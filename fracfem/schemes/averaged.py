@@ -13,6 +13,7 @@ from scipy.special import exprel
 from fracfem.schemes.grids import TIE_MARGIN, Timeline
 from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.l1 import LinearRule
+from fracfem.schemes.rules import Anchor
 
 TWO_POINTS = ((0.5 - 12**-0.5, 0.5), (0.5 + 12**-0.5, 0.5))
 LEAST_DAMPED = 3
@@ -21,7 +22,7 @@ LEAST_DAMPED = 3
 class AveragedRule(LinearRule):
     def __init__(self, timeline: Timeline, *, waves: bool) -> None:
         super().__init__(timeline, 0.5)
-        self.damped = LEAST_DAMPED
+        self.damped, self._waves = LEAST_DAMPED, waves
         if timeline.fixed:
             # Damping is of first order, which costs nothing on a stretch of length end/steps².
             stretch = TIE_MARGIN * timeline.end / timeline.steps**2
@@ -47,14 +48,14 @@ class AveragedRule(LinearRule):
             weights = np.where(intervals <= self._jumps, kernel.mean(since, size), weights)
         return weights * (intervals <= now)
 
-    def value_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
-        """Of u(0), in a Riemann-Liouville derivative."""
-        now = steps[:, None]
-        return kernel.mean(self.timeline.times[now - 1], self.timeline.sizes(now))
+    def share_of_tolerance(self, step: int) -> float:
+        # In a wave, an error in u is one in its rate, which lasts to the end.
+        return self.timeline.size(step) / self.timeline.end if self._waves else 1.0
 
-    def rate_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
-        """Of u_t(0), in a Caputo derivative of order above 1."""
+    def anchor_weights(self, anchor: Anchor, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
         times, now = self.timeline.times, steps[:, None]
+        if anchor == "value":
+            return kernel.mean(times[now - 1], self.timeline.sizes(now))
         means = kernel.mean(times[now - 1], self.timeline.sizes(now), level=1) * times[now]
         return -means * (kernel.alpha > 1)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fracfem.errors import InputError
+from fracfem.frozen import store
 from fracfem.schemes.convolution import Convolution
 from fracfem.schemes.series import Factor
 
@@ -31,7 +32,7 @@ class BDF(Convolution):
     ) -> None:
         if isinstance(order, bool) or order not in range(1, 7):
             raise InputError(f"BDF has the orders 1 to 6, and no order {order!r}.")
-        object.__setattr__(self, "levels", int(order))
+        store(self, levels=int(order))
         super().__init__(corrections=corrections, start_substeps=start_substeps)
 
     def __repr__(self) -> str:

@@ -5,8 +5,9 @@ are the coefficients of ω(z) / (1 − z). Far from the newest step they are the
 the jump of that function across z > 1, and so fit the same modes as the kernel itself.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
@@ -14,20 +15,21 @@ import numpy as np
 from scipy.special import exprel, gamma
 
 from fracfem.errors import InputError, warn
+from fracfem.frozen import store
 from fracfem.schemes import corrections as correcting
 from fracfem.schemes.banks import LatticeBank
 from fracfem.schemes.checks import require_count, require_positive
 from fracfem.schemes.exponentials import Lattice
 from fracfem.schemes.grids import Timeline, Uniform
 from fracfem.schemes.kernels import Kernel
-from fracfem.schemes.rules import Bank, Rule
+from fracfem.schemes.rules import Bank, Rule, Scheme
 from fracfem.schemes.series import Factor, evaluate, expand
 
 WINDOWS = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64, 96, 128, 160, 192, 256, 384)
 
 
 @dataclass(frozen=True)
-class Convolution(ABC):
+class Convolution(Scheme):
     """`corrections` is "auto", "none", or the exponents σ of starting weights.
 
     With starting weights the first steps are solved together, or, given `start_substeps`, found
@@ -39,9 +41,8 @@ class Convolution(ABC):
     start_substeps: int | None = None
 
     uniform_only = True
-    # Whether the scheme averages the equation over two times, which ties it to a single order.
-    two_level: ClassVar[bool] = False
-    tempers: ClassVar[bool] = False
+    tempers = False
+    damps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if isinstance(self.corrections, str) or not np.iterable(self.corrections):
@@ -55,16 +56,11 @@ class Convolution(ABC):
                 require_positive("corrections", exponent)
             if not len(self.corrections) or len(set(self.corrections)) < len(self.corrections):
                 raise InputError('`corrections` must list different exponents, or be "none".')
-            object.__setattr__(self, "corrections", tuple(sorted(map(float, self.corrections))))
+            store(self, corrections=tuple(sorted(map(float, self.corrections))))
         if self.start_substeps is not None:
             require_count("start_substeps", self.start_substeps)
             if not self.exponents:
                 raise InputError("`start_substeps` needs a list of exponents as `corrections`.")
-
-    @property
-    @abstractmethod
-    def name(self) -> str:
-        """As a case file spells it."""
 
     @property
     def exponents(self) -> tuple[float, ...]:
@@ -113,9 +109,13 @@ class Convolution(ABC):
 
 
 class ConvolutionRule(Rule):
+    takes_new_orders = False
+
     def __init__(self, scheme: Convolution, timeline: Timeline, alpha: float) -> None:
         super().__init__(timeline)
         self.scheme, self.size, self.coupled = scheme, timeline.size(1), len(scheme.exponents)
+        self.name, self.damps, self._alpha = scheme.name, scheme.damps, alpha
+        self.corrects_boundary = scheme.corrections == "auto"
         self._series: dict[Kernel, np.ndarray] = {}
         self._starting: dict[Kernel, np.ndarray] = {}
         self._corrections = np.zeros((0, 0))
@@ -131,6 +131,15 @@ class ConvolutionRule(Rule):
         if step > len(self._corrections):
             return ()
         return [(j * self.size, w) for j, w in enumerate(self._corrections[step - 1]) if w]
+
+    def substepped(self) -> Rule | None:
+        """Follow (2.8) of Zhang et al.: shorter steps, with the first starting weight alone."""
+        substeps, scheme = self.scheme.start_substeps, copy(self.scheme)
+        if not substeps:
+            return None
+        store(scheme, corrections=scheme.exponents[:1], start_substeps=None)
+        finer = Uniform(self.coupled * self.size, self.coupled * substeps)
+        return scheme.rule(Timeline(finer), [self._alpha])
 
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         lags = steps[:, None] - np.arange(first, steps[-1] + 1)
@@ -190,7 +199,8 @@ class ConvolutionRule(Rule):
         bank = LatticeBank(self.timeline, lattice, tempering, window, absorb, emit, shape)
         other = self.scheme.oscillating_bank(self, bank, kernels[0].orders[0])
         remembers = not all(kernel.local for kernel in kernels)
-        return [bank] * remembers + ([] if other is None else [other])
+        banks: list[Bank] = [bank] if remembers else []
+        return banks if other is None else [*banks, other]
 
     def _fits(self, kernel: Kernel, lattice: Lattice, window: int, tolerance: float) -> bool:
         lags = np.arange(window + 1, 2 * window + 64)

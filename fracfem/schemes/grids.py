@@ -14,6 +14,8 @@ SHORTEST_STEP = 1e-290
 # A bound that a grid may meet exactly is raised by this factor, lest the rounding of the times,
 # and so their unit, decide on which side it falls.
 TIE_MARGIN = 1 + 1e-9
+# What is assumed of steps that are not yet known: see `Timeline.span`.
+OPEN_SPAN = 1e8
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,16 @@ class Graded:
 
 
 @dataclass(frozen=True)
-class Adaptive:
-    """Steps chosen to keep the root-mean-square time error below `tolerance` at all times."""
+class Open:
+    """A grid from 0 to `end` whose times are chosen during the run, by a control of its own."""
 
     end: float
+
+
+@dataclass(frozen=True)
+class Adaptive(Open):
+    """Steps chosen to keep the root-mean-square time error below `tolerance` at all times."""
+
     tolerance: float
 
     def __post_init__(self) -> None:
@@ -68,19 +76,24 @@ class Adaptive:
         require_positive("tolerance", self.tolerance)
 
 
-type Grid = Uniform | Graded | Adaptive | Sequence[float] | np.ndarray
+type Grid = Uniform | Graded | Open | Sequence[float] | np.ndarray
 
 
 class Timeline:
     """The times of a run: all of them for a fixed grid, those tried so far for an adaptive one."""
 
     def __init__(self, grid: Grid) -> None:
-        self.fixed = not isinstance(grid, Adaptive)
-        self.times = np.zeros(256) if isinstance(grid, Adaptive) else _times_of(grid)
-        self.end = float(grid.end if isinstance(grid, Adaptive) else self.times[-1])
+        self.fixed = not isinstance(grid, Open)
+        self.times = np.zeros(256) if isinstance(grid, Open) else _times_of(grid)
+        self.end = float(grid.end if isinstance(grid, Open) else self.times[-1])
         self.steps = len(self.times) - 1 if self.fixed else 0
         even = np.linspace(0, self.end, len(self.times))
         self.uniform = self.fixed and bool(np.abs(self.times - even).max() < 1e-9 * even[1])
+
+    @property
+    def span(self) -> float:
+        """The largest ratio of a time to the step that ends there."""
+        return float((self.times[1:] / np.diff(self.times)).max()) if self.fixed else OPEN_SPAN
 
     def propose(self, index: int, t: float) -> None:
         if index == len(self.times):

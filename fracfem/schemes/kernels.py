@@ -14,6 +14,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import hyp1f1, rgamma
 
 from fracfem.errors import InputError
+from fracfem.frozen import store
 
 _NODES, _WEIGHTS = leggauss(10)
 # Exact to rounding where an interval lies at least its own length away from the singularity.
@@ -43,8 +44,7 @@ class Orders:
             )
         if not (all(0 <= weight < np.inf for weight in weights) and any(weights)):
             raise InputError(f"`weights` must be at least 0, and not all 0, but are {weights}.")
-        object.__setattr__(self, "orders", orders)
-        object.__setattr__(self, "weights", weights)
+        store(self, orders=orders, weights=weights)
 
     @classmethod
     def distributed(

@@ -1,7 +1,7 @@
 """The L1 scheme: the exact derivative of the piecewise linear interpolant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import exprel
@@ -10,15 +10,15 @@ from fracfem.schemes.banks import LatticeBank
 from fracfem.schemes.exponentials import Lattice
 from fracfem.schemes.grids import Timeline
 from fracfem.schemes.kernels import Kernel
-from fracfem.schemes.rules import Bank, Rule
+from fracfem.schemes.rules import Bank, Rule, Scheme
 
 
 @dataclass(frozen=True)
-class L1:
+class L1(Scheme):
     """Order 2 − α on graded steps (Kopteva, §2), for any grid and every kind of memory."""
 
     name = "l1"
-    uniform_only = False
+    adapts = anchors = True
 
     def order(self, alpha: float) -> float:
         return 2 - alpha if alpha <= 1 else 3 - alpha
@@ -61,6 +61,9 @@ class LinearRule(Rule):
             return []
         tempering = kernels[0].tempering
         return [LatticeBank(self.timeline, lattice, tempering, window, self.absorb, self.emit)]
+
+    def reading(self, bank: Bank) -> Bank:
+        return replace(bank, emit=self.emit) if isinstance(bank, LatticeBank) else bank
 
     def absorb(self, poles: np.ndarray, base: int, later: int) -> np.ndarray:
         times, intervals, rates = (

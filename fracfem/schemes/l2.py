@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 from fracfem.schemes.grids import Timeline
 from fracfem.schemes.quadratic import QuadraticRule
-from fracfem.schemes.rules import Rule
+from fracfem.schemes.rules import Rule, Scheme
 
 
 @dataclass(frozen=True)
-class L2:
+class L2(Scheme):
     """Piecewise quadratic, of order 3 − α on steps graded with (3 − α)/α."""
 
     name = "l2"
-    uniform_only = False
 
     def order(self, alpha: float) -> float:
         return 3 - alpha

@@ -6,13 +6,16 @@ Arrays of weights have the axes (order, step, increment).
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Protocol
+from typing import ClassVar, Literal, Protocol
 
 import numpy as np
 
 from fracfem.schemes.exponentials import Lattice
 from fracfem.schemes.grids import Timeline
 from fracfem.schemes.kernels import Kernel
+
+# The initial vector that joins a derivative: u(0) for Riemann-Liouville's, or u_t(0) for a wave.
+type Anchor = Literal["value", "rate"]
 
 
 class Bank(Protocol):
@@ -35,6 +38,12 @@ class Rule(ABC):
 
     # So many first steps are solved together, and their increments kept for good.
     coupled = 0
+    # What messages call the scheme.
+    name = ""
+    # Whether rough data die away, and whether an order may change during a run.
+    damps = takes_new_orders = True
+    # Whether moving boundary values, which act as a source, get the `correction` of one.
+    corrects_boundary = False
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
@@ -51,6 +60,14 @@ class Rule(ABC):
         """Times, with weights, at which the residual of the initial data joins the equation."""
         return ()
 
+    def share_of_tolerance(self, step: int) -> float:
+        """Return how much of the solver's tolerance this step may use."""
+        return 1.0
+
+    def substepped(self) -> "Rule | None":
+        """Return a rule whose shorter steps stand in for the coupled ones, if there is one."""
+        return None
+
     def looks_elsewhere(self, step: int) -> bool:
         """Whether anything but the equation at the step's end goes into the step."""
         return list(self.data_rule(step)) != [(1.0, 1.0)] or bool(self.correction(step))
@@ -62,6 +79,14 @@ class Rule(ABC):
     def starting_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
         """What the increments of the coupled steps get besides."""
         return np.zeros((len(kernel.orders), len(steps), 0))
+
+    def anchor_weights(self, anchor: Anchor, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
+        """Return the weights of u(0) or of u_t(0), in a derivative that holds it."""
+        return np.zeros((len(kernel.orders), len(steps), 1))
+
+    def reading(self, bank: Bank) -> Bank:
+        """Return the modes of another rule on the same grid, with this rule's weights for them."""
+        return bank
 
     def window(self, kernels: Sequence[Kernel], lattice: Lattice, tolerance: float) -> int:
         """How many of the latest increments no mode can stand for."""
@@ -76,19 +101,30 @@ class Rule(ABC):
         return False
 
 
-class Scheme(Protocol):
+class Scheme(ABC):
+    """A way to discretise the derivatives. The defaults suit a scheme for any fixed grid."""
+
+    uniform_only: ClassVar[bool] = False
+    # Whether it takes adaptive steps, and whether it takes derivatives that have an `Anchor`.
+    adapts: ClassVar[bool] = False
+    anchors: ClassVar[bool] = False
+    tempers: ClassVar[bool] = True
+    # Whether it averages the equation over two times, which ties it to a single order.
+    two_level: ClassVar[bool] = False
+
     @property
+    @abstractmethod
     def name(self) -> str:
-        """As a case file spells it."""
+        """Its name, as a case file spells it."""
 
-    @property
-    def uniform_only(self) -> bool: ...
-
+    @abstractmethod
     def order(self, alpha: float) -> float:
-        """At positive times, on the grid that suits it."""
+        """Return its order of convergence at positive times, on the grid that suits it."""
 
+    @abstractmethod
     def grading(self, alpha: float) -> float:
-        """The least exponent that gives this order at all times, or 1 for equal steps only."""
+        """Return the least exponent that gives this order at all times, or 1 for equal steps."""
 
+    @abstractmethod
     def rule(self, timeline: Timeline, orders: Sequence[float]) -> Rule:
-        """`orders` has the mean order of each derivative in the form."""
+        """Return it on one grid. `orders` has the mean order of each derivative in the form."""

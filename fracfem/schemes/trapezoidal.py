@@ -20,6 +20,7 @@ class Trapezoidal(Convolution):
 
     name = "trapezoidal"
     two_level = True
+    damps = False
 
     def regular(self, alpha: float) -> list[Factor]:
         return [((0.5, 0.5), -alpha)]

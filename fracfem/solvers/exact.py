@@ -20,7 +20,6 @@ class Exact:
         self._algebra, self._renewal, self._system = algebra, renewal, algebra.system
         # A solve of a system can be good as a whole, and poor in a subfield that is small.
         self._possible = algebra.subfields.count == 1 and not algebra.nullspace
-        self._from_rest = self._system.can_start_from_rest and not algebra.numbering.periodic
         # The set-up that was checked last, and the relative error of its solves.
         self._checked, self._error = -1, np.inf
 
@@ -39,12 +38,13 @@ class Exact:
         """`increment` is right at the dofs `held`, and 0 at the others."""
         algebra, state = self._algebra, self._system.state
         with algebra.timers.assembly:
-            from_rest = self._from_rest and not self._system.keeps_digits
-            if from_rest:  # at u = 0 the residual needs no product with the stiffness
+            if self._system.can_start_from_rest and not algebra.numbering.periodic:
                 given = increment[held]
                 np.multiply(state.offset, -1 / state.slope, out=increment)
                 increment[held] = given
-            residual = self._system.residual(increment, held if from_rest else None)
+                residual = self._system.residual_at_rest(increment, held)
+            else:
+                residual = self._system.residual(increment)
         with algebra.timers.solves:
             algebra.solver.solve(algebra.numbering.gather(residual), residual, 0.0)
             increment -= residual

@@ -24,26 +24,29 @@ type Guess = Callable[[], tuple[np.ndarray, np.ndarray | None]]
 class Newton:
     """Its methods are collective."""
 
-    def __init__(self, algebra: Algebra, rewritten: Rewritten, held: np.ndarray) -> None:
+    def __init__(
+        self, algebra: Algebra, rewritten: Rewritten, held: np.ndarray, *, plain: bool
+    ) -> None:
         """The dofs `held` have no equation of their own."""
         self.algebra, self._held, self._system = algebra, held, algebra.system
         judge, self._renewal = Judge(algebra), Renewal(algebra)
         self._branch = Branch(algebra, Poles(rewritten, algebra))
         self._exact = Exact(algebra, self._renewal)
         self.chord = Chord(algebra, judge, self._branch, self._renewal)
-        self._snes = Snes(algebra, judge) if self._system.plain else None
+        self._snes = Snes(algebra, judge) if plain else None
         damped = Damped(algebra, judge, self._branch, rewritten)
-        self._continuation = Continuation(algebra, self._branch, damped)
+        self.continuation = Continuation(algebra, self._branch, damped)
         self.sizes = judge.sizes
-        # Whether the last step took one exact solve, which needs no guess.
-        self.was_exact = False
+        # A step that takes one exact solve has no use for a guess, and the plain solver takes none.
+        self.wants_guess = False
 
     def solve(self, increment: np.ndarray, tolerance: float, guess: Guess | None = None) -> None:
         """On entry, `increment` meets the constraints and leaves the free dofs as they were."""
         algebra, state = self.algebra, self._system.state
         self._renewal.begin_step()
-        self.was_exact = self._exact.applies(tolerance)
-        if self.was_exact:
+        exact = self._exact.applies(tolerance)
+        self.wants_guess = not exact and self._snes is None
+        if exact:
             self._exact.solve(increment, self._held)
             return
         self.sizes.start(state.offset)
@@ -96,7 +99,7 @@ class Newton:
             self._inspect(start)
         while True:
             try:
-                return self._continuation.solve(increment, tolerance)
+                return self.continuation.solve(increment, tolerance)
             except StepFailure:
                 increment[:] = start
                 if algebra.solver.direct or not algebra.solver.give_way():

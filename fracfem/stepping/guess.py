@@ -4,42 +4,58 @@ import math
 
 import numpy as np
 
+from fracfem.schemes.grids import Timeline
+from fracfem.stepping.posing.equation import Equation
+
 DEGREE = 5
 # Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that factor within
 # this range, and near what the last guess missed by.
 MAGNIFICATIONS = (30, 150)
+# After a step that took so many corrections, the solution is too rough to predict its terms.
+ROUGH = 3
 
 
 class Extrapolation:
-    def __init__(self, length: int, power: float, *, predicts: bool) -> None:
-        """If it `predicts`, it extrapolates the assembled terms of the residual too.
+    """Extrapolates the increment, and the terms of the residual that have to be assembled.
 
-        The judge needs them at every solution, so the next step can start without assembling.
-        """
-        self._increments, self._power = np.zeros((DEGREE, length)), power
-        self._terms = np.zeros((DEGREE, length)) if predicts else None
-        self._last_terms = np.zeros(length if predicts else 0)
-        self._count = 0
+    The judge needs those terms at every solution, so the next step can start without assembling.
+    """
 
-    def clear(self) -> None:
-        self._count = 0
+    def __init__(self, equation: Equation, timeline: Timeline) -> None:
+        self._newton, self._assembled = equation.newton, equation.system.assembled
+        self._timeline, self._count = timeline, 0
+        powers = [field.reading.leading_power(timeline.end) for field in equation.derivatives]
+        self._power = min(1.0, *powers)
+        self._increments = np.zeros((DEGREE, len(equation.u)))
+        self._terms = np.zeros((DEGREE, len(self._assembled)))
+        self._last_terms = np.zeros(len(self._assembled))
 
-    def push(self, increment: np.ndarray, terms: np.ndarray) -> None:
+    def push(self, increment: np.ndarray) -> None:
+        """Take in a step that has been accepted."""
+        if not self._newton.wants_guess:
+            self._count = 0
+            return
         self._increments[self._count % DEGREE] = increment
-        if self._terms is not None:
-            np.subtract(terms, self._last_terms, out=self._terms[self._count % DEGREE])
-            self._last_terms[:] = terms
+        np.subtract(self._assembled, self._last_terms, out=self._terms[self._count % DEGREE])
+        self._last_terms[:] = self._assembled
         self._count += 1
 
-    def guess(
-        self, times: np.ndarray, step: int, miss: float, *, predict: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """`miss` is the error of the last guess, in units of the solver's tolerance."""
+    def guess(self, step: int, tolerance: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the increment, and the assembled terms if they can be foreseen."""
+        chord = self._newton.chord
+        weights = self._weights(step, chord.first_correction / tolerance)
+        if len(self._assembled) and self._count > DEGREE and chord.corrections < ROUGH:
+            return weights @ self._increments, self._last_terms + weights @ self._terms
+        return weights @ self._increments, None
+
+    def _weights(self, step: int, miss: float) -> np.ndarray:
+        """Weigh the last increments. `miss` is the error of the last guess, in tolerances."""
         most = min(max(miss, MAGNIFICATIONS[0]), MAGNIFICATIONS[1])
         weights = np.zeros(DEGREE)
         highest = min(self._count, DEGREE, int(math.log2(most + 1)) - 1)  # as on equal steps
         for degree in range(highest, 0, -1):
-            target, *places = (times[step - degree - 1 : step + 1][::-1] ** self._power).tolist()
+            times = self._timeline.times[step - degree - 1 : step + 1]
+            target, *places = (times[::-1] ** self._power).tolist()
             if len(set(places)) < len(places):
                 continue
             lagrange = [
@@ -50,6 +66,4 @@ class Extrapolation:
                 for age in range(1, degree + 1):
                     weights[(self._count - age) % DEGREE] = -sum(lagrange[age:])
                 break
-        if predict and self._terms is not None and self._count > DEGREE:
-            return weights @ self._increments, self._last_terms + weights @ self._terms
-        return weights @ self._increments, None
+        return weights

@@ -5,20 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from fracfem.assembly.equations.derivatives import DerivativeField
-from fracfem.assembly.numbering import Numbering
 from fracfem.errors import InputError
-from fracfem.history.readings import Anchor, Terms
+from fracfem.history.readings import Terms
+from fracfem.history.rows import Layout
 from fracfem.history.store import History
 from fracfem.ram import require_memory
-from fracfem.schemes.convolution import ConvolutionRule
 from fracfem.schemes.exponentials import checked_lattice
 from fracfem.schemes.kernels import Kernel
-from fracfem.schemes.rules import Rule
+from fracfem.schemes.rules import Anchor, Rule
 
 NO_ROWS = np.zeros((0, 0))
 
 
-class Memory:
+class Histories:
+    """Fills the derivatives of a form from the past, and adds each step to it."""
+
     def __init__(
         self, derivatives: Sequence[DerivativeField], rule: Rule, tolerance: float | None
     ) -> None:
@@ -40,17 +41,17 @@ class Memory:
         held = sum(field.vectors for group in self._groups.values() for field in group)
         return held + sum(history.most_rows for history in self.histories)
 
-    def check_room(self, numbering: Numbering) -> None:
+    def check_room(self, layout: Layout) -> None:
         rows = sum(history.capacity for history in self.histories)
         cure = "Use a coarser mesh, or more nodes of a cluster"
         if self.tolerance is None:
             cure = "Use the compressed history, or fewer steps"
-        what = f"a history of {rows:,} vectors of {numbering.total:,} unknowns"
-        require_memory(numbering.comm, 8.0 * rows * numbering.total, what, cure)
+        what = f"a history of {rows:,} vectors of {layout.total:,} unknowns"
+        require_memory(layout.comm, 8.0 * rows * layout.total, what, cure)
 
-    def allocate(self, length: int, anchors: dict[Anchor, np.ndarray]) -> None:
+    def allocate(self, layout: Layout, anchors: dict[Anchor, np.ndarray]) -> None:
         for history in self.histories:
-            history.allocate(length, anchors)
+            history.allocate(layout, anchors)
 
     def load(self, step: int, rule: Rule | None = None) -> None:
         """Fill the derivatives for this step, by the own rule or by one that looks inside it."""
@@ -69,6 +70,10 @@ class Memory:
         for history in self.histories:
             history.amend(change)
 
+    def first_increments(self) -> np.ndarray:
+        """Return those of the coupled steps that have been taken."""
+        return self.histories[0].first_increments()
+
     def replan(self) -> None:
         for history in self.histories:
             history.replan()
@@ -77,9 +82,9 @@ class Memory:
         """A changed order applies from now on, to the whole past. Collective."""
         changed = [f for f in self._derivatives if f.order.watch.pending() or f in self._unread]
         for field in changed:
-            if isinstance(self.rule, ConvolutionRule):
+            if not self.rule.takes_new_orders:
                 raise InputError(
-                    f"The scheme {self.rule.scheme.name} cannot change its order during a run. "
+                    f"The scheme {self.rule.name} cannot change its order during a run. "
                     "Use l1, l2 or alikhanov."
                 )
             self._unread.add(field)  # until the new order has proved valid

@@ -72,7 +72,7 @@ def test_the_history_is_petsc_vectors():
     problem = point.ode(Caputo(point.u, 0.5))
     with fracfem.march(problem, fracfem.Uniform(1, 9), history="direct") as run:
         states = [1.0] + [next(run) and point.values[0] for _ in range(4)]
-        vectors = run._memory.histories[0].vectors()
+        vectors = run._histories.histories[0].vectors()
         assert [vector.sum() / 3 for vector in vectors] == pytest.approx(np.diff(states)[:3])
 
 

@@ -7,9 +7,10 @@ from fracfem.assembly.equations.fields import AffineField
 from fracfem.assembly.equations.orders import Order
 from fracfem.forms.operators import RiemannLiouville
 from fracfem.forms.rewriting import Slot
-from fracfem.history.readings import Anchor, Reading, Terms, VaryingReading
+from fracfem.history.readings import Reading, Terms, VaryingReading
 from fracfem.history.rows import CHUNK
 from fracfem.schemes.kernels import Kernel
+from fracfem.schemes.rules import Anchor
 
 
 class DerivativeField(AffineField):
@@ -27,6 +28,15 @@ class DerivativeField(AffineField):
     def vectors(self) -> int:
         """How many solution-sized arrays it keeps."""
         return 1 if self.order.mixture else self.reading.channels + 4
+
+    @property
+    def needs_digits(self) -> bool:
+        """Whether the rounding of u would do harm if it got into an increment.
+
+        It would be a wave's rate. And where the order varies, the lead of one node would magnify
+        it beyond all that its neighbours' equations hold.
+        """
+        return self.reading.anchor == "rate" or self.order.mixture is None
 
     def read_order(self) -> None:
         order, tempering = self.order, self.operator.tempering

@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from fracfem.assembly.clock import Watch
 from fracfem.assembly.compiling import compile_expression
 from fracfem.assembly.nodal import Component, NodalValues, components, local_length
+from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
 from fracfem.forms.pointwise import Pointwise, is_pointwise

@@ -1,19 +1,33 @@
-"""A stored piece of a form."""
+"""The stored pieces of the equations, each a matrix or a vector with a factor in time."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
 
 from ufl.core.expr import Expr
 
+from fracfem.assembly.equations.fields import Field
+from fracfem.assembly.matrices import LocalVector, Sparse
+
 
 @dataclass(eq=False)
-class Part:
-    """factor · matrix · field, or factor · vector. `value` is the factor's at the present step."""
+class Part[Operator: (Sparse, LocalVector)]:
+    """A matrix or a vector that is assembled once, and a factor that is constant in space."""
 
-    operator: Any
-    # What the user may change in it, so that it must be assembled again.
-    watched: list[Expr] = field(default_factory=list)
+    operator: Operator
+    _: KW_ONLY
     factor: Callable[[], float] = lambda: 1.0
-    field: Any = None
+    # The coefficients in the operator that the user may change, so that it must be assembled again.
+    watched: Sequence[Expr] = ()
+
+
+@dataclass(eq=False)
+class Load(Part[LocalVector]):
+    """The term factor · vector."""
+
+
+@dataclass(eq=False)
+class Product(Part[Sparse]):
+    """The term factor · matrix · field. `value` is the factor's at the present step."""
+
+    field: Field
     value: float = 1.0

@@ -1,43 +1,51 @@
 """The terms of a form that are free of the new u, summed once a step."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fracfem.assembly.clock import Clock, Timed
 from fracfem.assembly.equations.fields import InterpolantField
-from fracfem.assembly.equations.parts import Part
+from fracfem.assembly.equations.parts import Load, Product
 from fracfem.assembly.matrices import LocalVector
 
 
+@dataclass
+class Data:
+    """The coefficients and interpolants that some terms read, which follow the time alone."""
+
+    clock: Clock
+    timed: list[Timed]
+    interpolants: list[InterpolantField]
+
+    def move_to(self, time: float) -> None:
+        self.clock.set(time, self.timed)
+        for field in self.interpolants:
+            field.update(field.array)
+
+
+@dataclass
 class Sources:
-    def __init__(
-        self,
-        parts: list[Part],
-        assembled: LocalVector | None,
-        interpolants: list[InterpolantField],
-        clock: Clock,
-        timed: list[Timed],
-    ) -> None:
-        """Each part is a stored vector, or a stored matrix with one of the `interpolants`."""
-        self.parts, self._assembled, self._interpolants = parts, assembled, interpolants
-        self._clock, self._timed = clock, timed
+    """Stored vectors, stored matrices that act on interpolants, and a form for all the rest."""
+
+    loads: list[Load]
+    products: list[Product]
+    assembled: LocalVector | None
+    data: Data
 
     def averaged(self, times: Sequence[tuple[float, float]]) -> np.ndarray | None:
-        """By a rule of times and weights. None stands for zero."""
-        if not self.parts and self._assembled is None:
+        """Sum the terms over pairs of a time and its weight. None stands for zero."""
+        if not self.loads and not self.products and self.assembled is None:
             return None
-        terms, shares = [], [0.0] * len(self.parts)
+        terms, shares = [], [0.0] * len(self.loads)
         for time, weight in times:
-            self._clock.set(time, self._timed)
-            for field in self._interpolants:
-                field.update(field.array)
-            for index, part in enumerate(self.parts):
-                if part.field is None:
-                    shares[index] += weight * part.factor()
-                else:
-                    terms.append(weight * part.factor() * (part.operator @ part.field.array))
-            if self._assembled is not None:
-                terms.append(weight * self._assembled.assemble())
-        terms += [s * part.operator.array for s, part in zip(shares, self.parts, strict=True) if s]
+            self.data.move_to(time)
+            for index, load in enumerate(self.loads):
+                shares[index] += weight * load.factor()
+            for part in self.products:
+                terms.append(weight * part.factor() * (part.operator @ part.field.array))
+            if self.assembled is not None:
+                terms.append(weight * self.assembled.assemble())
+        terms += [s * load.operator.array for s, load in zip(shares, self.loads, strict=True) if s]
         return sum(terms[1:], terms[0]) if terms else None

@@ -4,23 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import ufl
-from ufl.algorithms import expand_derivatives
-from ufl.core.expr import Expr
 
-from fracfem.assembly.clock import Clock, Timed, Watch, timed_among
-from fracfem.assembly.equations.derivatives import DerivativeField
-from fracfem.assembly.equations.fields import AffineField, Field, InterpolantField, Slope
-from fracfem.assembly.equations.parts import Part
-from fracfem.assembly.equations.reactions import Residual
-from fracfem.assembly.equations.sources import Sources
-from fracfem.assembly.matrices import LocalMatrix, LocalVector, Pattern, Sparse
-from fracfem.assembly.nodal import components, local_length
-from fracfem.forms.pointwise import Pointwise
-from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.splitting.split import Forms, Stored, split
-from fracfem.forms.traversal import form_inputs, inputs
-from fracfem.solvers.linear.toeplitz import ToeplitzTerm
+from fracfem.assembly.equations.parts import Product
+from fracfem.assembly.equations.pieces import Pieces
+from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.watching import Watch
 
 
 class Drag(NamedTuple):
@@ -31,74 +19,33 @@ class Drag(NamedTuple):
 
 
 class System:
-    """Made in two stages: the constructor compiles, and `assemble` computes."""
+    """Sums the pieces of a form. Its arrays and matrices are not yet summed between ranks."""
 
-    def __init__(
-        self,
-        rewritten: Rewritten,
-        derivatives: list[DerivativeField],
-        clock: Clock,
-        dense: ToeplitzTerm | None = None,
-        forms: Forms | None = None,
-    ) -> None:
-        """Given `forms`, it assembles them as they are, with no shortcut."""
-        u, V = rewritten.u, rewritten.u.function_space
-        self.plain, forms = forms is not None, forms or split(rewritten, clock.t)
-        self.state, self.derivatives, self.dense = AffineField(u), derivatives, dense
-        self._clock, self._length, self._trial = clock, local_length(V), ufl.TrialFunction(V)
-        self._definitions = rewritten.interpolants
-        self.expressions = self._expressions(forms.every())
-        used = set(inputs(*self.expressions))
-        interpolants = [
-            InterpolantField(f, g, u, next(components(V, "Interpolated")))
-            for f, g in self._definitions.items()
-            if f in used
-        ]
-        implicit = [field for field in interpolants if field.implicit]
-        self._fields: list[Field] = [self.state, *derivatives, *implicit]
-        self._by_function = {field.function: field for field in (*self._fields, *interpolants)}
-        own = {
-            *self._by_function,
-            clock.t,
-            rewritten.previous,
-            rewritten.older,
-            rewritten.overshoot,
-        }
-        self.coefficients = [part for part in inputs(*self.expressions) if part not in own]
-        self._watch = Watch(V.mesh.comm, self.coefficients)
-
-        solved = {field.function for field in self._fields}
-        unknown = [term for term in forms.stored if term.field in solved]
-        known = [term for term in forms.stored if term.field not in solved]
-        self.matrices = [self._part(term) for term in unknown]
-        if dense and self.plain:
-            self.matrices.append(Part(Sparse(dense.matrix(self._length)), field=self.state))
-            self.dense = None
-        self._explicit, self._timed = self._read_by(unknown, forms.each_iteration)
-        explicit, timed = self._read_by(known, forms.each_step)
-        each_step = LocalVector(forms.each_step) if forms.each_step else None
-        self._sources = Sources(
-            [self._part(term) for term in known], each_step, explicit, clock, timed
-        )
-        self._each_iteration: Residual | LocalVector | None = None
-        if forms.each_iteration and self.plain:
-            self._each_iteration = LocalVector(forms.each_iteration)
-        elif forms.each_iteration:
-            self._each_iteration = Residual(forms.each_iteration, u)
-        self._assembled = np.zeros(self._length if forms.each_iteration else 0)
-        self.tangents = self._tangents_of(forms.each_iteration) if forms.each_iteration else []
-        self.linear = forms.linear and not implicit
+    def __init__(self, pieces: Pieces) -> None:
+        """Assemble the stored pieces. Collective."""
+        self._pieces, self.state, self.derivatives = pieces, pieces.state, pieces.derivatives
+        self.products, self.tangents, self.linear = pieces.products, pieces.tangents, pieces.linear
+        self._length = len(self.state.array)
+        self._watch = Watch(self.state.function.function_space.mesh.comm, pieces.coefficients)
+        for part in pieces.stored:
+            part.operator.assemble()
+        for tangent in self.tangents:
+            tangent.operator.allocate()
+        self._matrices: list[Product] = [*self.products, *self.tangents]
+        self.pattern = Pattern([part.operator.csr for part in self._matrices], self._length)
         # Whether the Jacobian is known to be unchanged as long as `gauges` is.
         self.steady = self.linear and not self.tangents
-        # Whether the Jacobian changes with the increment, so that a step may have several roots.
-        self.bends = bool(implicit) or any(map(self.holds_unknown, self.tangents))
-        self.drag: Drag | None = None
-        # A wave's tiny increments would lose their digits beside the whole of u.
-        self.waves = any(field.reading.anchor == "rate" for field in derivatives)
-        self.can_start_from_rest = self._each_iteration is None and dense is None and not self.waves
+        # The tangents that change with the increment.
+        self.bending = [tangent for tangent in self.tangents if tangent.holds(pieces.fields)]
+        # Whether the Jacobian does, so that a step may have several roots.
+        self.bends = bool(self.bending) or not all(field.extremes for field in pieces.fields)
         # Counts the changes to stored matrices, which `gauges` cannot see.
         self.revision = 0
+        self.drag: Drag | None = None
+        # The terms of the present step that are free of the increment. None stands for zero.
         self.data: np.ndarray | None = None
+        # The terms of the last residual that were assembled, and are no stored product.
+        self.assembled = np.zeros(0 if pieces.assembled is None else self._length)
 
     @property
     def approximate(self) -> bool:
@@ -106,32 +53,27 @@ class System:
         return any(field.approximate for field in self.derivatives)
 
     @property
-    def keeps_digits(self) -> bool:
-        """Whether the rounding of u would matter if it got into an increment.
+    def needs_digits(self) -> bool:
+        """Whether the rounding of u would do harm if it got into an increment."""
+        return any(field.needs_digits for field in self.derivatives)
 
-        It would be a wave's rate. And where the order varies, the lead of one node would magnify
-        it beyond all that its neighbours' equations hold.
-        """
-        return self.waves or any(field.order.mixture is None for field in self.derivatives)
-
-    def assemble(self) -> Pattern:
-        for part in (*self.matrices, *self._sources.parts):
-            part.operator.assemble()
-        for part in self.tangents:
-            part.operator.allocate()
-        matrices = [part.operator.csr for part in (*self.matrices, *self.tangents)]
-        pattern = Pattern(matrices, self._length)
-        self._places = pattern.places
-        return pattern
+    @property
+    def can_start_from_rest(self) -> bool:
+        """Whether a step may be solved for the whole of u, and not for its increment."""
+        sparse = all(part.operator.is_sparse for part in self.products)
+        return sparse and self._pieces.assembled is None and not self.needs_digits
 
     def take_changes(self) -> bool:
         """Reassemble what rests on a coefficient that the user has changed. Collective."""
         changed = set(self._watch.changed())
-        for part in (*self.matrices, *self._sources.parts) if changed else ():
+        if not changed:
+            return False
+        for part in self._pieces.stored:
             if changed.intersection(part.watched):
                 part.operator.assemble()
-                self.revision += part in self.matrices
-        return bool(changed)
+                if part in self.products:
+                    self.revision += 1
+        return True
 
     def begin(
         self,
@@ -139,154 +81,113 @@ class System:
         data_times: Sequence[tuple[float, float]],
         extra: np.ndarray | None = None,
     ) -> None:
-        """Fix all that does not depend on the increment. Data are averaged over `data_times`."""
-        self.data = self._sources.averaged(data_times)
+        """Fix all that does not depend on the increment. Sources are averaged over `data_times`.
+
+        The terms that hold u read the clock, so it must stay at `time` until the step is solved.
+        """
+        self.data = self._pieces.sources.averaged(data_times)
         if extra is not None:
             self.data = extra if self.data is None else self.data + extra
-        self._clock.set(time, self._timed)
-        for field in self._explicit:
-            field.update(field.array)
-        for part in self.matrices:
+        self._pieces.data.move_to(time)
+        for part in self.products:
             part.value = part.factor()
 
-    def residual(
-        self,
-        increment: np.ndarray,
-        support: np.ndarray | None = None,
-        predicted: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """A new array, not yet summed between ranks. It leaves the fields at this increment.
+    def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
+        """Return the residual as a new array, and leave the fields at this increment.
 
-        `support`, which must always be the same dofs, promises that u is zero at all others.
         `predicted` is taken in place of the terms that would have to be assembled.
         """
-        state, total = self.state, None
-        for field in self._fields[support is not None :]:
-            field.update(increment)
-        for field in self.derivatives if self.drag else ():
-            field.array += self.drag.strength * field.slope * (increment - self.drag.anchor)
-        for part in self.matrices:
-            if support is None or part.field is not state:
-                term = part.operator @ part.field.array
-            elif (values := state.values_at(support, increment)).any():
-                term = part.operator.columns(support) @ values
-            else:
-                continue
-            if part.value != 1:
-                term *= part.value
-            total = term if total is None else np.add(total, term, out=total)
-        if total is None:
-            total = np.zeros(self._length)
-        if self.data is not None:
-            total += self.data
+        self._update_fields(increment)
+        total = self._summed([(part, part.operator @ part.field.array) for part in self.products])
         if predicted is not None:
             total += predicted
-        elif self._each_iteration is not None:
-            self._assembled[:] = 0.0
-            self._each_iteration.add_to(self._assembled)
-            total += self._assembled
-        if self.dense is not None:
-            total += self.dense @ self.state.array
+        elif self._pieces.assembled is not None:
+            total += self._assemble()
         return total
 
-    def nonlinear_residual(self) -> np.ndarray:
-        """The part of the last residual that was assembled, and is not a stored product."""
-        return self._assembled
+    def residual_at_rest(self, increment: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """Return the residual where u is 0 but at the dofs `held`, which are always the same.
+
+        That spares the product with the stiffness matrix.
+        """
+        for field in self.derivatives:
+            field.update(increment)
+        values, terms = self.state.values_at(held, increment), []
+        for part in self.products:
+            if part.field is not self.state:
+                terms.append((part, part.operator @ part.field.array))
+            elif values.any():
+                terms.append((part, part.operator.columns(held) @ values))
+        return self._summed(terms)
 
     def assemble_tangents(self) -> None:
         """Bring the Jacobian of the assembled terms to the increment of the last residual."""
-        for part in self.tangents:
-            part.operator.assemble()
-            if not self.linear:  # as for √u at 0: the iteration copes with a wrong slope
-                data = part.operator.csr.data
-                data[~np.isfinite(data)] = 0.0
+        for tangent in self.tangents:
+            tangent.operator.assemble()
+            if not self.linear:
+                tangent.drop_infinite_slopes()
 
     def jacobian(self, entries: np.ndarray, *, inertial: bool = False) -> None:
         """Sum its parts on the pattern, or only those that stem from the time derivatives."""
         entries[:] = 0.0
-        for part, places in zip((*self.matrices, *self.tangents), self._places, strict=True):
-            if part.field in (self.derivatives if inertial else self._fields):
-                csr, slope = part.operator.csr, self.slope_of(part.field) * part.value
-                if self.drag and part.field in self.derivatives and not inertial:
-                    slope = slope * (1 + self.drag.strength)
-                entries[places] += csr.data * (slope[csr.indices] if np.ndim(slope) else slope)
+        for part, places in zip(self._matrices, self.pattern.places, strict=True):
+            is_inertial = part.field in self.derivatives
+            if inertial and not is_inertial:
+                continue
+            csr, slope = part.operator.csr, part.field.nodal_slope() * part.value
+            if self.drag and is_inertial and not inertial:
+                slope = slope * (1 + self.drag.strength)
+            by_entry = slope[csr.indices] if isinstance(slope, np.ndarray) and slope.ndim else slope
+            entries[places] += csr.data * by_entry
 
-    def slope_of(self, field: Field) -> Slope:
-        slope = field.nodal_slope(float(self.state.slope))
-        if isinstance(field, InterpolantField):
-            return np.where(np.isfinite(slope), slope, 0.0)
-        return slope
+    def beyond_pattern(self, change: np.ndarray) -> np.ndarray:
+        """Return the product with that part of the Jacobian which no sparse matrix holds."""
+        total = np.zeros(self._length)
+        for part in self._matrices:
+            if not part.operator.is_sparse:
+                total += part.value * (part.operator @ (part.field.nodal_slope() * change))
+            if part.field.approximate:
+                total += part.value * (part.operator @ part.field.beyond_slope(change))
+        return total
 
     def gauges(self) -> list[float]:
-        """Numbers with which the parts of the Jacobian scale, as far as that is known."""
-        parts = [p for p in (*self.matrices, *self.tangents) if isinstance(p.field, AffineField)]
-        gauges = [part.value * slope for part in parts for slope in part.field.extremes]
-        return [*gauges, *self.state.extremes] if self.dense or not self.linear else gauges
-
-    def holds_unknown(self, part: Part, among: Sequence[Field] | None = None) -> bool:
-        """Whether a tangent changes with the increment, or with these fields."""
-        found = set(form_inputs(part.operator.form))
-        return any(field.function in found for field in among or self._fields)
+        """Return numbers with which the parts of the Jacobian scale, as far as that is known."""
+        gauges = [part.value * slope for part in self._matrices for slope in part.field.extremes]
+        return gauges if self.linear else [*gauges, *self.state.extremes]
 
     def factors(self) -> list[float]:
-        return [float(part.value) for part in self.matrices]
+        return [float(part.value) for part in self.products]
 
-    def balance(self, increment: np.ndarray) -> np.ndarray:
-        """The sum of a linear residual, and its growth when every increment grows by 1.
+    def sum_of_unstored(self, increment: np.ndarray) -> float:
+        """Return the sum over all rows of the terms that are no stored product."""
+        total = 0.0 if self.data is None else self.data.sum()
+        if self._pieces.assembled is not None:
+            self._update_fields(increment)
+            total += self._assemble().sum()
+        return total
 
-        The growth is that of the stored parts, summed first as it is and then in absolute value.
-        """
-        total, response, spread = 0.0 if self.data is None else self.data.sum(), 0.0, 0.0
-        if self._each_iteration is not None:
-            for field in self._fields:
-                field.update(increment)
-            assembled = np.zeros(self._length)
-            self._each_iteration.add_to(assembled)
-            total += assembled.sum()
-        for part in self.matrices:
-            sums, field = part.operator.column_sums, part.field
-            if sums is None and not field.approximate:
-                continue
-            field.update(increment)  # a projection is collective, even where the sums are zero
-            if sums is not None:
-                growth = sums @ field.slope if np.ndim(field.slope) else field.slope * sums.sum()
-                total += part.value * (sums @ field.array)
-                response, spread = response + part.value * growth, spread + abs(part.value * growth)
-        return np.array([total, response, spread])
+    def _update_fields(self, increment: np.ndarray) -> None:
+        for field in self._pieces.fields:
+            field.update(increment)
+        if self.drag:
+            pull = self.drag.strength * (increment - self.drag.anchor)
+            for field in self.derivatives:
+                field.array += field.nodal_slope() * pull
 
-    def _part(self, term: Stored) -> Part:
-        watched = Watch.among(part for part in form_inputs(term.form) if part is not term.field)
-        if term.field is None:
-            return Part(LocalVector(term.form), watched, Pointwise(term.factor))
-        matrix = LocalMatrix(ufl.replace(term.form, {term.field: self._trial}), final=not watched)
-        return Part(matrix, watched, Pointwise(term.factor), self._by_function[term.field])
+    def _assemble(self) -> np.ndarray:
+        assert self._pieces.assembled is not None
+        self.assembled[:] = 0.0
+        self._pieces.assembled.add_to(self.assembled)
+        return self.assembled
 
-    def _tangents_of(self, form: ufl.Form) -> list[Part]:
-        tangents = []
-        for field in self._fields:
-            if field.function in set(form_inputs(form)):
-                tangent = expand_derivatives(ufl.derivative(form, field.function, self._trial))
-                if tangent.arguments():
-                    tangents.append(Part(LocalMatrix(tangent), field=field))
-        return tangents
-
-    def _expressions(self, sources: list[ufl.Form | Expr]) -> list[Expr]:
-        """The integrands and factors, and what their interpolants stand for."""
-        found = []
-        for source in sources:
-            found += (
-                [i.integrand() for i in source.integrals()]
-                if isinstance(source, ufl.Form)
-                else [source]
-            )
-        return found + [self._definitions[f] for f in inputs(*found) if f in self._definitions]
-
-    def _read_by(
-        self, terms: list[Stored], form: ufl.Form | None
-    ) -> tuple[list[InterpolantField], list[Timed]]:
-        """What must be brought to the right time before these are evaluated."""
-        sources = [part for term in terms for part in (term.factor, term.form)]
-        found = inputs(*self._expressions([*sources, form] if form else sources))
-        fields = [self._by_function.get(part) for part in found]
-        explicit = [f for f in fields if isinstance(f, InterpolantField) and not f.implicit]
-        return explicit, timed_among(found)
+    def _summed(self, terms: list[tuple[Product, np.ndarray]]) -> np.ndarray:
+        """Add up the products, each times its factor, and the data. It works in their arrays."""
+        for part, term in terms:
+            if part.value != 1:
+                term *= part.value
+        total = terms[0][1] if terms else np.zeros(self._length)
+        for _, term in terms[1:]:
+            total += term
+        if self.data is not None:
+            total += self.data
+        return total

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypedDict
 
 from mpi4py import MPI
 
@@ -28,20 +27,12 @@ from fracfem.models.space_fractional import space_fractional
 from fracfem.models.subdiffusion import diffusion_and_advection, subdiffusion
 from fracfem.schemes.grids import Grid
 from fracfem.schemes.rules import Scheme
-from fracfem.solvers.linear.options import PetscOptions
-from fracfem.stepping.march import Run, Step, march
-from fracfem.stepping.problem import Problem
+from fracfem.stepping.iterator import Run, Step
+from fracfem.stepping.march import MarchOptions, march
+from fracfem.stepping.posing.problem import Problem
 
 # Is given the range of u on all ranks and the step just taken, and may warn. It never communicates.
 type Watch = Callable[[float, float, Step], None]
-
-
-class MarchOptions(TypedDict):
-    history: Literal["compressed", "direct"]
-    history_tolerance: float
-    tolerance: float
-    plain: bool
-    petsc_options: PetscOptions | None
 
 
 @dataclass(frozen=True, eq=False)

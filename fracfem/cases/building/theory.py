@@ -19,7 +19,7 @@ from fracfem.errors import warn
 from fracfem.expressions.structure import reaction_of
 from fracfem.expressions.tree import SPACE, ZERO, Node
 from fracfem.models.methods import Galerkin
-from fracfem.stepping.march import Step
+from fracfem.stepping.iterator import Step
 
 SAMPLED_CELLS = 200
 SAMPLED_VALUES = 65

@@ -66,6 +66,13 @@ def split(rewritten: Rewritten, t: fem.Constant | None) -> Forms:
     return forms
 
 
+def whole(rewritten: Rewritten, *, averaged: bool) -> Forms:
+    """Return the form in one piece, but for the data that an `averaged` scheme takes apart."""
+    implicit, data = separate(rewritten) if averaged else (rewritten.integrals, [])
+    each_step = ufl.Form(data) if data else None
+    return Forms(each_step=each_step, each_iteration=ufl.Form(implicit), linear=False)
+
+
 def _is_whole(integral: ufl.Integral) -> bool:
     return (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
 

@@ -20,7 +20,7 @@ from fracfem.storage.field_series import FieldWriter
 from fracfem.geometry.probes import Probes
 from fracfem.storage.sharing import ranks_apart
 from fracfem.parallel import together
-from fracfem.stepping.march import Run
+from fracfem.stepping.iterator import Run
 
 AS_RUN = "as_run.toml"
 # The checkpoint is removed first, since it counts on the series and the fields.

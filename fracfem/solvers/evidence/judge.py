@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fracfem.assembly.equations.fields import AffineField, Field
-from fracfem.assembly.equations.parts import Part
+from fracfem.assembly.equations.parts import Product
 from fracfem.assembly.matrices import row_of_entries
 from fracfem.solvers.evidence.sizes import Sizes
 from fracfem.solvers.linear.algebra import Algebra
@@ -45,16 +44,14 @@ class Judge:
         self._algebra, self._system, self._subfields = algebra, algebra.system, algebra.subfields
         self.sizes = Sizes(self._subfields)
         system, self._revision = algebra.system, -1
-        self._inertial = [part for part in system.matrices if part.field in system.derivatives]
+        self._inertial = [part for part in system.products if part.field in system.derivatives]
         self._inertial_tangents = [
             part
             for part in system.tangents
-            if part.field in system.derivatives
-            and not system.holds_unknown(part, system.derivatives)
+            if part.field in system.derivatives and not part.holds(system.derivatives)
         ]
-        self._bending = [part for part in system.tangents if system.holds_unknown(part)]
         self._responses: list[np.ndarray] = []
-        self._row_sums: dict[Part, np.ndarray] = {}
+        self._row_sums: dict[Product, np.ndarray] = {}
 
     def verdict(self, residual: np.ndarray, tolerance: float, *, fresh: bool = False) -> Verdict:
         """`fresh` says that the Jacobian has been assembled at this very increment."""
@@ -94,7 +91,7 @@ class Judge:
         return np.abs(total, out=total)
 
     def _response_of(self, matrix: csr_array) -> np.ndarray:
-        """About the row sums of a mass matrix, and about 0 for a stiffness matrix.
+        """Return about the least response of a mass matrix, and about 0 for a stiffness matrix.
 
         Sums are pooled over each row's neighbours, since those of quadratic elements may be 0.
         """
@@ -106,42 +103,32 @@ class Judge:
         shares = np.abs(near @ sums) / (near @ np.abs(diagonal) + TINY)
         # The derivative of a difference of two fields would not see an error that both share.
         coupled = np.bincount(rows, np.abs(matrix.data) * ~own, len(diagonal))
-        return gather(diagonal * np.minimum(shares, 2.0)) * (gather(coupled * 1.0) == 0)
+        # The larger the rest of a row, the less a mass matrix resists an error that alternates.
+        shares = np.minimum(shares, 1 / np.clip(shares, 1.0, 2.0))
+        return gather(diagonal * shares) * (gather(coupled * 1.0) == 0)
 
     def _terms(self, fresh: bool) -> np.ndarray:
         """The sum of the absolute values of the terms in each row."""
         system, subfields = self._system, self._subfields
         total = np.zeros(len(subfields.labels)) if system.data is None else np.abs(system.data)
         if system.tangents:
-            total += np.abs(system.nonlinear_residual())
-        parts = [*system.matrices, *(system.tangents if fresh else ())]
+            total += np.abs(system.assembled)
+        parts = [*system.products, *(system.tangents if fresh else ())]
         fields = list(dict.fromkeys([system.state, *(part.field for part in parts)]))
-        values = dict(zip(fields, map(self._values, fields), strict=True))
+        values = {field: field.magnitudes() for field in fields}
         sizes = dict(zip(fields, subfields.highest(*values.values()), strict=True))
         for part in parts:
-            if part in self._bending or not isinstance(part.field, AffineField):
+            if part in system.bending or not part.field.extremes:
                 # A slope may be huge just where u is tiny, so only the local values count.
                 total += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
             else:
                 total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
-        if system.dense:
-            total += 4 * np.abs(system.dense.diagonals).sum() * sizes[system.state][0]
         return self._gather(total)
 
-    def _values(self, field: Field) -> np.ndarray:
-        """The sizes of what each value of a field is made of, which its rounding is a share of."""
-        values = np.abs(field.array)
-        if not isinstance(field, AffineField):
-            slopes = self._system.slope_of(field)
-            return values + np.abs(slopes) * self._values(self._system.state)
-        return values if field.offset is None else values + np.abs(field.offset)
-
-    def _row_sums_of(self, part: Part) -> np.ndarray:
-        """Of the absolute values, for the columns of each subfield."""
+    def _row_sums_of(self, part: Product) -> np.ndarray:
         if part not in self._row_sums or part in self._system.tangents:
-            matrix, labels = abs(part.operator.csr), self._subfields.labels
-            sums = [matrix @ (labels == label) for label in range(self._subfields.count)]
-            self._row_sums[part] = np.array(sums)
+            labels, count = self._subfields.labels, self._subfields.count
+            self._row_sums[part] = part.operator.absolute_sums(labels, count)
         return self._row_sums[part]
 
     def _gather(self, local: np.ndarray) -> np.ndarray:

@@ -128,7 +128,8 @@ class Poles:
 
     def _grows(self, denominator: Denominator, safe: np.ndarray, beyond: np.ndarray) -> bool:
         """False for a singularity that can be removed, as in u/(exp(u) − 1)."""
-        algebra, low, high, sizes = self._algebra, 0.0, 1.0, []
+        algebra, low, high = self._algebra, 0.0, 1.0
+        sizes: list[float] = []
         for _ in range(HALVINGS):
             middle = (low + high) / 2
             algebra.system.state.update(safe + middle * (beyond - safe))

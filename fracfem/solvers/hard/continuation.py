@@ -19,8 +19,8 @@ DRAG_FACTOR, LEAST_DRAG = 4.0, 0.2
 MOST_FAILURES, LONG_FAILURE = 24, 8
 # The stages on the way need only this accuracy.
 STAGE_TOLERANCE = 1e-5
-# A flipped row whose residual grows by less than this from stage to stage is taken to be stable.
-GROWTH = 1.1
+# Where the step could be shortened instead, only so many stages are tried.
+FEW_STAGES = 12
 # A flow whose residual has grown so many times is running away.
 RUNAWAY = 1e30
 
@@ -30,6 +30,7 @@ class Continuation:
 
     def __init__(self, algebra: Algebra, branch: Branch, damped: Damped) -> None:
         self._algebra, self._branch, self._damped = algebra, branch, damped
+        self.patient = True
 
     def solve(self, increment: np.ndarray, tolerance: float) -> None:
         """From `increment`, which leaves the free dofs as they were at the last step."""
@@ -52,28 +53,39 @@ class Continuation:
         anchor, drag, failures = increment.copy(), 0.0, 0
         forces, depths = self._survey(anchor)
         first = algebra.subfields.largest(forces)[0]
-        for _ in range(self._damped.most_iterations):
+        for _ in range(self._damped.most_iterations if self.patient else FEW_STAGES):
             needed = algebra.subfields.largest(depths * ~branch.trusted).max()
             drag = max(drag, 2 * needed + LEAST_DRAG) if needed else drag
             system.drag = Drag(drag, anchor) if drag else None
             increment[:] = anchor
             accuracy = max(tolerance, STAGE_TOLERANCE / (1 + drag)) if drag else tolerance
             outcome = self._damped.solve(increment, accuracy, lenient=failures > 1)
-            if outcome is not Outcome.SOLVED or not branch.is_straight(anchor, increment):
+            if outcome is not Outcome.SOLVED or not self._joins(anchor, increment):
                 failures += LONG_FAILURE if outcome is Outcome.UNCONVERGED else 1
                 drag = max(DRAG_FACTOR * drag, 1.0)
-                if failures > MOST_FAILURES or not system.bends:
+                if failures > (MOST_FAILURES if self.patient else 1) or not system.bends:
                     break
                 continue
             if not drag:
                 return
-            anchor, earlier = increment.copy(), forces
+            anchor, earlier, was_flipped = increment.copy(), forces, depths > 0
             forces, depths = self._survey(anchor)
-            branch.trusted |= (depths > 0) & (forces <= GROWTH * earlier)
+            # Alone, a flipped row would run away. One whose residual falls is held by the others.
+            branch.trusted |= was_flipped & (depths > 0) & (forces <= earlier)
             drag = drag / DRAG_FACTOR if drag > DRAG_FACTOR * LEAST_DRAG else 0.0
             if ((algebra.subfields.largest(forces)[0] > RUNAWAY * first) & (first > 0)).any():
                 break
         raise StepFailure("Newton's method found no solution that joins the last state")
+
+    def _joins(self, anchor: np.ndarray, root: np.ndarray) -> bool:
+        """Tell whether the flow from the anchor may lead to this root."""
+        algebra, branch = self._algebra, self._branch
+        if not branch.is_straight(anchor, root):
+            return False
+        if algebra.subfields.count > 1 or not algebra.numbering.anywhere(branch.trusted):
+            return True
+        # Trusted rows may flip, but no root lies against the flow.
+        return algebra.numbering.sum((root - anchor) * branch.signs @ algebra.residual(anchor)) <= 0
 
     def _survey(self, increment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The size of each row's residual with no drag, and how deeply the row is flipped."""

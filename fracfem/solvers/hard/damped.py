@@ -11,9 +11,9 @@ from fracfem.solvers.evidence.branch import Branch
 from fracfem.solvers.evidence.judge import Judge, Verdict
 from fracfem.solvers.evidence.witnesses import Witnesses
 from fracfem.solvers.failures import LinearFailure
-from fracfem.solvers.hard.barriers import Barriers
 from fracfem.solvers.hard.overshoots import Capture, FullStep, LineSearch, Tactic
-from fracfem.solvers.hard.quotients import Quotients
+from fracfem.solvers.hard.restraint import Restraint
+from fracfem.solvers.hard.secants import Secants
 from fracfem.solvers.linear.algebra import Algebra
 
 # The iterations allowed: so many, and so many more for each node across the mesh, since the edge
@@ -23,6 +23,8 @@ ITERATIONS, ITERATIONS_ACROSS = 150, 4
 FULL_STEPS = 15
 # After so many such iterations, the other witnesses are heard.
 PATIENCE = 3
+# A single field that is held back so often, with no progress, is at a fold of its branch.
+MOST_FLIPS = 4
 # No bracket is asked to be narrower than this share of a subfield's size.
 NARROWEST = 1e-13
 
@@ -41,16 +43,16 @@ class Damped:
         self, algebra: Algebra, judge: Judge, branch: Branch, rewritten: Rewritten
     ) -> None:
         self._algebra, self._judge, self._branch = algebra, judge, branch
-        self._barriers, self._kind = Barriers(algebra, branch), nonlinearity_of(rewritten)
+        self._restraint, self._kind = Restraint(algebra, branch), nonlinearity_of(rewritten)
         self._witnesses = Witnesses(algebra, has_corners=self._kind.has_corners)
-        self._quotients = Quotients(rewritten.integrals, algebra)
+        self._secants = Secants(rewritten.integrals, algebra)
         dim = rewritten.u.function_space.mesh.topology.dim
         across = (algebra.numbering.total / algebra.subfields.count) ** (1 / dim)
         self.most_iterations = ITERATIONS + int(ITERATIONS_ACROSS * across)
 
     def solve(self, increment: np.ndarray, tolerance: float, *, lenient: bool) -> Outcome:
         """From an increment that crosses no barrier. `lenient` lets algebraic rows flip."""
-        self._barriers.lenient, start = lenient, increment.copy()
+        self._restraint.lenient, start = lenient, increment.copy()
         for tactic, patience in self._tactics():
             try:
                 outcome = self._iterate(increment, tolerance, tactic, patience)
@@ -69,15 +71,15 @@ class Damped:
     def _tactics(self) -> list[tuple[Tactic, int]]:
         """In the order in which they are tried, each with its iterations without progress."""
         algebra, branch, kind, most = self._algebra, self._branch, self._kind, self.most_iterations
-        quotients = self._quotients if kind.has_quotients and not kind.at_nodes else None
-        search = LineSearch(algebra, branch, quotients), most
+        secants = self._secants if kind.has_secants and not kind.at_nodes else None
+        search = LineSearch(algebra, branch, secants), most
         if not algebra.system.bends:
             return [(FullStep(algebra), FULL_STEPS)]
         if not kind.has_kinks:
             return [(FullStep(algebra), most), search]
         if kind.at_nodes:
             return [(Capture(algebra, branch), most), search, (FullStep(algebra), most)]
-        if kind.in_flux or kind.has_quotients:
+        if kind.in_flux or kind.has_secants:
             return [search, (FullStep(algebra), most)]
         return [(FullStep(algebra), FULL_STEPS), search]
 
@@ -85,12 +87,12 @@ class Damped:
         self, increment: np.ndarray, tolerance: float, tactic: Tactic, patience: int
     ) -> Outcome:
         algebra, residual = self._algebra, self._evaluate(increment)
-        least, stalls, reach = math.inf, 0, np.zeros(algebra.subfields.count)
+        least, stalls, flips, reach = math.inf, 0, 0, np.zeros(algebra.subfields.count)
         for _ in range(self.most_iterations):
             algebra.iterations += 1
             margins = self._branch.margins()
             step = tactic.correction(increment, residual)
-            if (reached := self._barriers.advance(increment, step, margins)) is None:
+            if (reached := self._restraint.advance(increment, step, margins)) is None:
                 return Outcome.JAMMED
             increment += step
             residual = reached
@@ -101,6 +103,9 @@ class Damped:
             reach = np.maximum(reach, changes)
             stalls = 0 if verdict.excess < least / 2 else stalls + 1
             least = min(least, verdict.excess)
+            flips = flips + self._restraint.would_flip if stalls else 0
+            if flips > MOST_FLIPS and algebra.subfields.count == 1:
+                return Outcome.JAMMED
             if stalls and stalls % PATIENCE == 0:
                 if self._is_vouched_for(increment, residual, verdict, tolerance, changes, reach):
                     return Outcome.SOLVED

@@ -6,13 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from fracfem.solvers.evidence.branch import Branch
-from fracfem.solvers.hard.quotients import Quotients
+from fracfem.solvers.hard.secants import Secants
 from fracfem.solvers.linear.algebra import Algebra
-from fracfem.solvers.linear.solver import LinearSolver
 
 # A line search ends where the energy's slope has fallen to this share.
 FLAT, MOST_TRIALS = 0.1, 70
-# The blend towards fixed denominators starts at this, and changes by this factor.
+# The blend towards secants starts at this, and changes by this factor.
 FIRST_BLEND, BLEND_FACTOR = 0.02, 3.0
 # The search for each node's kink narrows by this factor. Above 1/2, it can undo a wrong turn.
 NARROWING = 0.6
@@ -34,21 +33,21 @@ class FullStep:
 
     def correction(self, start: np.ndarray, residual: np.ndarray) -> np.ndarray:
         self._algebra.install()
-        return self._algebra.correction(residual)
+        return self._algebra.true_correction(residual)
 
 
 class LineSearch:
     """Goes to the least energy along the correction, which always converges if there is one."""
 
-    def __init__(self, algebra: Algebra, branch: Branch, quotients: Quotients | None) -> None:
-        self._algebra, self._branch, self._quotients, self._blend = algebra, branch, quotients, 0.0
+    def __init__(self, algebra: Algebra, branch: Branch, secants: Secants | None) -> None:
+        self._algebra, self._branch, self._secants, self._blend = algebra, branch, secants, 0.0
 
     def correction(self, start: np.ndarray, residual: np.ndarray) -> np.ndarray:
         algebra = self._algebra
-        if self._quotients and self._blend:
-            algebra.entries -= self._blend * self._quotients.entries()
+        if self._secants and self._blend:
+            algebra.entries -= self._blend * self._secants.entries()
         algebra.install()
-        step = algebra.correction(residual)
+        step = algebra.true_correction(residual)
         share = self._share(start, step, residual)
         if share < 0.5:
             self._blend = min(max(BLEND_FACTOR * self._blend, FIRST_BLEND), 1.0)
@@ -58,9 +57,7 @@ class LineSearch:
 
     def _share(self, start: np.ndarray, step: np.ndarray, residual: np.ndarray) -> float:
         algebra, weights = self._algebra, self._branch.signs * step
-        if isinstance(algebra.solver, LinearSolver):
-            scaling = algebra.solver.scaling
-            weights *= algebra.subfields.by_dof(scaling.rows / scaling.columns)
+        weights *= algebra.solver.row_factors / algebra.solver.column_factors
         first = algebra.numbering.sum(weights @ residual)
         low, high, share = (0.0, first), (1.0, math.inf), 1.0
         for trial in range(MOST_TRIALS if first < 0 else 0):
@@ -86,7 +83,7 @@ class Capture:
         slopes = self._branch.even_slopes()
         self._added = np.fmax(FADING * self._added, self._wanted - slopes)
         algebra.install(signs * self._added)
-        step = algebra.correction(residual)
+        step = algebra.true_correction(residual)
         slopes += self._added
         direction, pull = signs * np.sign(step), slopes * np.abs(step)
         shares, caught, width = np.ones_like(step), np.zeros(len(step), dtype=bool), 0.5

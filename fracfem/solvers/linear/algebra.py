@@ -4,19 +4,21 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fracfem.assembly.equations.system import System
-from fracfem.assembly.matrices import Pattern
 from fracfem.assembly.numbering import Numbering
 from fracfem.assembly.subfields import Subfields
+from fracfem.solvers.anderson import Anderson
 from fracfem.solvers.failures import Singular
 from fracfem.solvers.linear.nullspace import NullSpace
+from fracfem.solvers.linear.protocol import Solver
 from fracfem.solvers.linear.solver import LinearSolver
-from fracfem.solvers.linear.toeplitz import ToeplitzSolver
 from fracfem.solvers.timing import Timers
 
 # A direct solve that leaves a relative error above this has not solved anything.
 UNSOLVED = 1e-3
 # Data are weighed against at least this share of their terms, so that rounding is no imbalance.
 BALANCE_NOISE = 1e-9
+# A correction by an approximate Jacobian is refined to this share, in at most so many rounds.
+REFINED, MOST_REFINEMENTS = 1e-6, 100
 
 
 class Algebra:
@@ -29,22 +31,22 @@ class Algebra:
     def __init__(
         self,
         system: System,
-        pattern: Pattern,
         numbering: Numbering,
-        solver: LinearSolver | ToeplitzSolver,
+        solver: Solver,
         timers: Timers,
         nullspace: NullSpace | None,
     ) -> None:
-        self.system, self.pattern, self.numbering = system, pattern, numbering
+        self.system, self.pattern, self.numbering = system, system.pattern, numbering
         self.solver, self.timers, self.nullspace = solver, timers, nullspace
         self.subfields = Subfields(system.state.function.function_space)
         # The Jacobian as it was last assembled, which may be newer than the solver's.
-        self.entries = np.zeros(len(pattern.rows))
+        self.entries = np.zeros(len(self.pattern.rows))
+        self._stiffening: np.ndarray | None = None
         self.iterations, self._inspected = 0, False
 
     def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
         with self.timers.assembly:
-            residual = self.numbering.gather(self.system.residual(increment, predicted=predicted))
+            residual = self.numbering.gather(self.system.residual(increment, predicted))
             if self.nullspace:
                 self.nullspace.project(residual)
         return residual
@@ -63,7 +65,7 @@ class Algebra:
 
     def install(self, stiffening: np.ndarray | None = None) -> None:
         """Give the solver `entries`, with `stiffening` added to the diagonal."""
-        entries, solver = self.entries, self.solver
+        entries, solver, self._stiffening = self.entries, self.solver, stiffening
         with self.timers.solves:
             if self.nullspace:
                 entries = self.nullspace.pin(entries, self.pattern)
@@ -84,14 +86,31 @@ class Algebra:
             self.solver.solve(residual, correction, reduction)
         return np.negative(correction, out=correction)
 
+    def true_correction(self, residual: np.ndarray, reduction: float = 1e-8) -> np.ndarray:
+        """Return Newton's correction by the whole Jacobian, just after it has been installed."""
+        correction = self.correction(residual, reduction)
+        if not self.system.approximate:
+            return correction
+        mixer = Anderson(self.numbering.comm, self.numbering.owned, MOST_REFINEMENTS)
+        for _ in range(MOST_REFINEMENTS):
+            left = residual + self.times(correction)
+            if self._stiffening is not None:
+                left += self._stiffening * correction
+            change = self.correction(left, reduction)
+            correction += change
+            changes, sizes = self.subfields.largest(change, correction)
+            if (changes <= REFINED * sizes).all():
+                break
+            mixer.note(correction, change / self.solver.column_factors)
+            mixer.improve(correction)
+        return correction
+
     def matrix(self) -> csr_array:
         return self.pattern.matrix(self.entries)
 
     def times(self, correction: np.ndarray) -> np.ndarray:
         """The product with the Jacobian in `entries`."""
-        product, system = self.matrix() @ correction, self.system
-        if system.dense:
-            product += system.state.slope * (system.dense @ correction)
+        product = self.matrix() @ correction + self.system.beyond_pattern(correction)
         return self.numbering.gather(product)
 
     def diagonal(self, entries: np.ndarray) -> np.ndarray:
@@ -104,10 +123,7 @@ class Algebra:
         may be zero, or blind to what is wrong.
         """
         rows = self.numbering.free & ~self.nullspace.pins if self.nullspace else self.numbering.free
-        units = 1.0
-        if isinstance(self.solver, LinearSolver):
-            units = self.subfields.by_dof(1 / self.solver.scaling.rows)
-        load = np.random.default_rng(0).uniform(-0.5, 1, len(rows)) * units * rows
+        load = np.random.default_rng(0).uniform(-0.5, 1, len(rows)) * rows / self.solver.row_factors
         first = self.correction(load)
         second = self.correction((load + self.times(first)) * rows)
         errors, sizes = self.subfields.largest(second, first)
@@ -115,7 +131,7 @@ class Algebra:
 
     def inspect(self) -> None:
         """Replace a direct solver that cannot solve with `entries`, or refuse a singular matrix."""
-        while self.solver.direct:
+        while self.solver.direct and not self.system.approximate:
             errors = self.solve_errors()
             if errors.max() <= UNSOLVED:
                 return

@@ -17,6 +17,10 @@ PIVOTING = {
 }
 # Those of them whose Cholesky factorisation also takes an indefinite matrix.
 SYMMETRIC_PIVOTING = ("mumps",)
+# SuperLU_DIST chooses its pivots beforehand. It must step round a zero, which iterations then mend.
+PACKAGE_OPTIONS = {"superlu_dist": {"mat_superlu_dist_replacetinypivot": "true"}}
+# The statuses by which MUMPS says that it may not have more memory. PETSc passes on only others.
+MUMPS_MEMORY = (-5, -7, -17, -19, -20)
 
 
 @cache
@@ -26,6 +30,15 @@ def pivoting_package(*, serial: bool) -> str | None:
         if (serial or parallel) and PETSc.Sys.hasExternalPackage(name):
             return name
     return None
+
+
+def ran_out_of_memory(pc: PETSc.PC) -> bool:
+    """Tell whether a factorisation has failed for lack of memory, and not on a zero pivot."""
+    reason = pc.getFailedReason()
+    if reason == PETSc.PC.FailedReason.FACTOR_OTHER and pc.getType() in FACTORISATIONS:
+        by_mumps = pc.getFactorSolverType() == "mumps"
+        return by_mumps and pc.getFactorMatrix().getMumpsInfog(1) in MUMPS_MEMORY
+    return bool(reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
 
 
 def direct_methods(V: fem.FunctionSpace) -> list[str]:

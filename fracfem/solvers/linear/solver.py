@@ -13,12 +13,15 @@ from fracfem.errors import InputError, RunError
 from fracfem.solvers.failures import LinearFailure, Singular
 from fracfem.solvers.linear.choices import (
     FACTORISATIONS,
+    PACKAGE_OPTIONS,
     SYMMETRIC_PIVOTING,
     direct_methods,
     methods_for,
     pivoting_package,
+    ran_out_of_memory,
 )
 from fracfem.solvers.linear.options import Options, PetscOptions, cause_of
+from fracfem.solvers.linear.protocol import Solver
 from fracfem.solvers.linear.scaling import Scaling
 
 # Jacobi gives way to multigrid when it needs more iterations than this to gain a factor e.
@@ -27,6 +30,8 @@ SLOWEST_JACOBI = 14
 REDUCTIONS = (0.1, 1e-13)
 # The extra workspace, in percent, that MUMPS is given in turn when its own estimate falls short.
 WORKSPACES = (200, 2000)
+# PETSc's own test for a zero pivot is absolute. The residual is the better judge.
+ZERO_PIVOT = 1e-300
 PETSC_OUT_OF_MEMORY = 55
 NO_MEMORY = (
     "The linear solver ran out of memory. Use a coarser mesh, more nodes of a cluster, or an "
@@ -34,10 +39,10 @@ NO_MEMORY = (
 )
 
 
-class LinearSolver:
-    """Solves with a matrix that is given by its entries on a pattern. Its methods are collective.
+class LinearSolver(Solver):
+    """Solves by PETSc's KSP.
 
-    A `plain` one neither scales the matrix nor looks for symmetry, and factorises with pivoting.
+    A `plain` one does not look for symmetry, and factorises the unscaled matrix with pivoting.
     With `true_residual`, iterations reduce the residual itself, and not the preconditioned one.
     """
 
@@ -72,16 +77,22 @@ class LinearSolver:
 
     @property
     def update_cost(self) -> float:
-        """Roughly what a new matrix costs, in solves."""
         if not self.direct:
             return 2 if self._methods[0] == "jacobi" else 6
         separator = self._numbering.total ** ((self._dim - 1) / self._dim)
         return max(3, separator / (16 if self._symmetric else 8))
 
+    @property
+    def row_factors(self) -> np.ndarray | float:
+        return self._subfields.by_dof(self.scaling.rows)
+
+    @property
+    def column_factors(self) -> np.ndarray | float:
+        return self._subfields.by_dof(self.scaling.columns)
+
     def update(self, entries: np.ndarray) -> None:
-        """Take up a new matrix."""
         scaled = self._values[: len(entries)]
-        if not self._plain:
+        if not (self._plain and self.direct):
             self.scaling.fit(entries)
         self.scaling.apply(entries, scaled)
         self.matrix.setValuesCOO(self._values)
@@ -93,23 +104,15 @@ class LinearSolver:
     def solve(
         self, rhs: np.ndarray, into: np.ndarray, reduction: float, *, transposed: bool = False
     ) -> None:
-        """`rhs` is summed over the ranks. Iterations aim to reduce the residual by a factor."""
-        scaling, by_dof, owned = self.scaling, self._subfields.by_dof, self._numbering.owned
-        before, after = scaling.rows, scaling.columns
+        before, after, owned = self.row_factors, self.column_factors, self._numbering.owned
         if transposed:
             before, after = after, before
-        factors = by_dof(before)
-        factors = factors[:owned] if isinstance(factors, np.ndarray) else factors
+        factors = before[:owned] if isinstance(before, np.ndarray) else before
         np.multiply(rhs[:owned], factors, out=self._rhs.getArray())
         while not self._attempt(reduction, transposed):
             self._recover()
-        self._numbering.distribute(self._solution, into, by_dof(after))
+        self._numbering.distribute(self._solution, into, after)
         self.options.report_unused()
-
-    def aim_at(self, reduction: float) -> None:
-        """Set by how much iterations reduce the residual, unless the user has."""
-        if self._tuned:
-            self.ksp.setTolerances(rtol=reduction)
 
     def count_setup(self) -> None:
         """To be called before `ksp` solves."""
@@ -118,7 +121,6 @@ class LinearSolver:
             self.setups += self.ksp.getPC().getType() not in ("jacobi", "none")
 
     def give_way(self) -> bool:
-        """Change to the next sturdier method. False if there is none."""
         if len(self._methods) == 1:
             return False
         self._methods = self._methods[1:]
@@ -148,7 +150,8 @@ class LinearSolver:
     def _attempt(self, reduction: float, transposed: bool) -> bool:
         ksp = self.ksp
         reduction = max(min(reduction, REDUCTIONS[0]), REDUCTIONS[1])
-        self.aim_at(reduction)
+        if self._tuned:
+            ksp.setTolerances(rtol=reduction)
         self.count_setup()
         try:
             (ksp.solveTranspose if transposed else ksp.solve)(self._rhs, self._solution)
@@ -176,8 +179,7 @@ class LinearSolver:
         reason = next(
             name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code
         )
-        failed = self.ksp.getPC().getFailedReason()
-        lacks_memory = any(comm.allgather(failed == PETSc.PC.FailedReason.FACTOR_OUTMEMORY))
+        lacks_memory = any(comm.allgather(ran_out_of_memory(self.ksp.getPC())))
         may_retry = lacks_memory and bool(self._workspaces)
         if may_retry:
             self.options.set_default("mat_mumps_icntl_14", self._workspaces.pop(0))
@@ -222,19 +224,20 @@ class LinearSolver:
         halved = self._symmetric and package in (None, *SYMMETRIC_PIVOTING)
         kind = str(chosen or ("cholesky" if halved else "lu"))
         ordering = "nd" if self._dim > 1 else "rcm"
-        # PETSc's own test for a zero pivot is absolute. The residual is the better judge.
-        settings = {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
         if method == "redundant":
             pc.setType("redundant")
-            for name, value in {"pc_type": kind, **settings}.items():
-                options.set_default(f"redundant_{name}", value)
+            options.set_default("redundant_pc_type", kind)
+            options.set_default("redundant_pc_factor_mat_ordering_type", ordering)
+            options.set_default("redundant_pc_factor_zeropivot", ZERO_PIVOT)
             return
         pc.setType(kind)
         if package:
             pc.setFactorSolverType(package)
+            for name, value in PACKAGE_OPTIONS.get(package, {}).items():
+                options.set_default(name, value)
         elif not options.has("pc_factor_mat_solver_type"):
             pc.setFactorOrdering(ordering)
-            pc.setFactorPivot(zeropivot=1e-300)
+            pc.setFactorPivot(zeropivot=ZERO_PIVOT)
 
     def _iterate(self, preconditioner: str) -> None:
         ksp, chosen = self.ksp, self.options.has("pc_type")

@@ -8,22 +8,30 @@ from scipy.linalg import toeplitz
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from fracfem.assembly.equations.fields import AffineField
-from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.equations.fields import State
+from fracfem.assembly.matrices import Pattern, Sparse
 from fracfem.errors import InputError
 from fracfem.solvers.failures import LinearFailure
-from fracfem.solvers.linear.options import PetscOptions
+from fracfem.solvers.linear.protocol import Solver
 
 type Map = Callable[[np.ndarray], np.ndarray]
 
 # Written out in full, the term costs the cube of its size to factorise.
 MOST_WRITTEN_OUT = 4096
+# A product by the FFT has about so many times the rounding of a plain sum.
+FFT_ROUNDING = 4
 
 
-class ToeplitzTerm:
-    """It couples `dofs`, in this order. `diagonals` runs from the one above the main downwards."""
+class Toeplitz(Sparse):
+    """A matrix that couples `dofs`, in this order, and is constant along each diagonal.
 
-    def __init__(self, dofs: np.ndarray, diagonals: np.ndarray) -> None:
+    `diagonals` runs from the one above the main diagonal downwards.
+    """
+
+    is_sparse = False
+
+    def __init__(self, dofs: np.ndarray, diagonals: np.ndarray, length: int) -> None:
+        super().__init__(csr_array((length, length)))
         self.dofs, self.diagonals, self.product = dofs, diagonals, _multiplier(diagonals)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
@@ -31,8 +39,18 @@ class ToeplitzTerm:
         result[self.dofs] = self.product(vector[self.dofs])
         return result
 
-    def matrix(self, length: int) -> csr_array:
-        """Written out, for the plain solver."""
+    @property
+    def column_sums(self) -> np.ndarray:
+        sums = np.zeros(self.csr.shape[1])
+        sums[self.dofs] = self.product(np.ones(len(self.dofs)))[::-1]
+        return sums
+
+    def absolute_sums(self, labels: np.ndarray, count: int) -> np.ndarray:
+        """Return a bound, which also allows for the rounding of the FFT."""
+        return np.full((count, len(labels)), FFT_ROUNDING * np.abs(self.diagonals).sum())
+
+    def written_out(self) -> Sparse:
+        """Return the same matrix with all its entries stored, for the plain solver."""
         count = len(self.dofs)
         if count > MOST_WRITTEN_OUT:
             raise InputError(
@@ -42,28 +60,18 @@ class ToeplitzTerm:
         first_row = np.pad(self.diagonals[1::-1], (0, count))[:count]
         full = coo_array(toeplitz(self.diagonals[1:], first_row))
         dofs = self.dofs.astype(np.int32)
-        return csr_array((full.data, (dofs[full.row], dofs[full.col])), (length, length))
-
-    def solver(
-        self, state: AffineField, pattern: Pattern, options: PetscOptions | None
-    ) -> "ToeplitzSolver":
-        if options:
-            raise InputError("The space-fractional equation uses no PETSc solver, and no options.")
-        return ToeplitzSolver(self, state, pattern)
+        return Sparse(csr_array((full.data, (dofs[full.row], dofs[full.col])), self.csr.shape))
 
 
-class ToeplitzSolver:
-    """For the term plus a tridiagonal matrix. It stands in for a `LinearSolver`.
+class ToeplitzSolver(Solver):
+    """Solves with the sum of a Toeplitz matrix and a tridiagonal one.
 
     With its diagonals averaged the sum is Toeplitz, and has an explicit inverse. That is the
     answer where they are constant, and otherwise the preconditioner.
     """
 
-    update_cost = 20.0
-
-    def __init__(self, term: ToeplitzTerm, state: AffineField, pattern: Pattern) -> None:
+    def __init__(self, term: Toeplitz, state: State, pattern: Pattern) -> None:
         self._term, self._state, self._pattern = term, state, pattern
-        self.direct, self.iterations, self.setups = False, 0, 0
 
     def update(self, entries: np.ndarray) -> None:
         term, slope, self.setups = self._term, self._state.slope, self.setups + 1
@@ -86,15 +94,6 @@ class ToeplitzSolver:
             solution = _solve(lambda x: self._inverse(self._product(x)), solution, accuracy)
         into[:] = 0.0
         into[self._term.dofs] = solution
-
-    def give_way(self) -> bool:
-        return False
-
-    def reset(self) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
 
 
 def _multiplier(diagonals: np.ndarray) -> Map:
@@ -135,8 +134,7 @@ def _solve(product: Map, rhs: np.ndarray, accuracy: float) -> np.ndarray:
         raise LinearFailure("the residual is not finite")
     operator = LinearOperator((len(rhs), len(rhs)), product, dtype=float)
     solution, _ = gmres(operator, rhs, rtol=accuracy, restart=60, maxiter=3)
-    if not np.linalg.norm(product(solution) - rhs) <= max(accuracy * 10, 1e-6) * np.linalg.norm(
-        rhs
-    ):
+    allowed = max(accuracy * 10, 1e-6) * np.linalg.norm(rhs)
+    if not np.linalg.norm(product(solution) - rhs) <= allowed:
         raise LinearFailure("GMRES did not converge on the space-fractional system")
     return solution

@@ -2,26 +2,30 @@
 
 import math
 from bisect import bisect_right
-from typing import Any
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from fracfem.assembly.clock import timed_among
 from fracfem.errors import RunError
 from fracfem.forms.traversal import inputs
+from fracfem.parallel import max_norm
 from fracfem.schemes.grids import SHORTEST_STEP, Adaptive
 from fracfem.solvers.failures import StepFailure
-from fracfem.solvers.linear.options import PetscOptions
 from fracfem.stepping.control.allowance import Barrier, switch_times
 from fracfem.stepping.control.estimator import Estimator
+from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.control.runaway import Runaway
-from fracfem.stepping.equation import Equation
-from fracfem.stepping.histories import Memory
+from fracfem.stepping.histories import Histories
+from fracfem.stepping.posing.equation import Equation
+from fracfem.stepping.settings import Settings
 from fracfem.stepping.stepper import Stepper
 
 # The share of the barrier that each step aims at, and the most it may use: between the points at
 # which it is sampled, the residual can be a little larger.
 AIM, LIMIT = 0.92, 0.97
+# The first try changes u by at most this share of its size.
+FIRST_SHARE = 0.01
 
 
 def _rounded(size: float) -> float:
@@ -30,48 +34,58 @@ def _rounded(size: float) -> float:
     return math.ldexp(math.floor(mantissa * 16), exponent - 4)
 
 
-class Controller:
+class AdaptiveControl(Control):
+    """Tries steps until the estimated error of one stays under the barrier."""
+
     def __init__(
-        self,
-        equation: Equation,
-        memory: Memory,
-        grid: Adaptive,
-        petsc_options: PetscOptions | None,
+        self, equation: Equation, histories: Histories, grid: Adaptive, settings: Settings
     ) -> None:
-        self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
-        self._tolerance, self.rejected = grid.tolerance, 0
-        self.estimator = Estimator(equation, memory, petsc_options)
+        super().__init__(equation, histories, grid, settings)
+        self._equation, self._histories, self._tolerance = equation, histories, grid.tolerance
+        self._estimator = Estimator(equation, histories, settings.petsc_options)
+        equation.newton.continuation.patient = False  # a shorter step is the cheaper cure
         boundary = equation.constraints.expressions
         self._moving_boundary = self._depends_on_time(boundary)
-        self._driven = self._moving_boundary or self._depends_on_time(equation.system.expressions)
+        self._driven = self._moving_boundary or self._depends_on_time(equation.expressions)
         with np.errstate(all="ignore"):
-            switches = switch_times(
-                [*equation.system.expressions, *boundary], equation.clock, grid.end
-            )
-        orders = [field.reading.mean_order for field in equation.derivatives]
+            switches = switch_times([*equation.expressions, *boundary], equation.clock, grid.end)
+        orders = [field.reading.mean_order_over(grid.end) for field in equation.derivatives]
         self._lowest, self._highest = min(orders), max(f.order.high for f in equation.derivatives)
         self._barrier, self._runaway = Barrier(grid.end, switches, self._lowest), Runaway()
-        self._size = max(grid.end * min(grid.tolerance, 0.01) ** (1 / self._lowest), SHORTEST_STEP)
+        self._size = grid.end
         # Data that vary in time could hide a whole pulse inside one long step.
         self._longest = grid.end / (16 if self._driven else 2)
 
-    def state(self, index: int) -> dict[str, Any]:
+    def recover(self) -> None:
+        self._estimator.recover()
+
+    @property
+    def identity(self) -> float:
+        return self._tolerance
+
+    def state(self, index: int) -> Saved:
         return {
             "times": self._timeline.times[: index + 1],
             "size": self._size,
             "rejected": self.rejected,
             "jumps": self._barrier.jumps,
             "unforeseen": self._barrier.unforeseen,
-            "estimator": self.estimator.state(),
+            "estimator": self._estimator.state(),
             "runaway": vars(self._runaway),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def vectors(self) -> list[np.ndarray]:
+        return self._estimator.vectors()
+
+    def restore(self, state: Saved) -> None:
         for index, time in enumerate(state["times"]):
             self._timeline.propose(index, time)
         self._size, self.rejected = state["size"], state["rejected"]
         self._barrier.jumps, self._barrier.unforeseen = state["jumps"], state["unforeseen"]
         vars(self._runaway).update(state["runaway"])
+
+    def resume(self, state: Saved) -> None:
+        self._estimator.restore(state["estimator"])
 
     def advance(self, stepper: Stepper, changed: bool) -> None:
         """Try the next step until it is good enough to accept."""
@@ -81,7 +95,9 @@ class Controller:
         stop = barrier.switches[ahead] if ahead < len(barrier.switches) else self._timeline.end
         if changed or (ahead and barrier.switches[ahead - 1] == start):
             barrier.jump(start)
-            self.estimator.forget()
+            self._estimator.forget()
+        if step == 1:
+            self._size = self._first_size()
         shortest, size = max(SHORTEST_STEP, 16 * math.ulp(start)), min(self._size, self._longest)
         lengthened = 0
         while True:
@@ -101,8 +117,8 @@ class Controller:
                 continue
             if ratio <= LIMIT:
                 self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
-                magnitude = self._equation.newton.sizes.magnitudes.max()
-                self._runaway.note(start + size, magnitude, self.estimator.amplifies)
+                magnitude = self._equation.magnitude
+                self._runaway.note(start + size, magnitude, self._estimator.amplifies)
                 return
             self.rejected += 1
             if size < (0.1 if barrier.is_closing_in(start) else 1e-7) * since:
@@ -113,6 +129,12 @@ class Controller:
                 max((AIM / ratio) ** (1 / order), 1e-3 ** (1 / order)) if ratio < math.inf else 0.25
             )
 
+    def _first_size(self) -> float:
+        """Return the time in which u changes by about the tolerance, if it changes like tᵅ."""
+        size = max_norm(self._equation.comm, self._equation.u)
+        share = min(self._tolerance / size, FIRST_SHARE) if size else FIRST_SHARE
+        return max(self._timeline.end * share ** (1 / self._lowest), SHORTEST_STEP)
+
     def _try(self, stepper: Stepper, step: int, size: float) -> tuple[float, str]:
         """The error as a share of what is allowed, and what went wrong if it is not finite."""
         equation, end = self._equation, self._timeline.times[step]
@@ -120,7 +142,7 @@ class Controller:
         # An error in the solve acts as a residual that is larger by the step's own weight. It must
         # be too small to sway the choice of steps.
         allowed = 1e-5 * tolerance * (size / end) ** self._highest
-        self._memory.replan()
+        self._histories.replan()
         # On a smooth solution the residual peaks here. Elsewhere it is sampled at three points.
         places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
         if self._driven or step % 8 == 0 or size > 0.1 * (end - self._barrier.last_jump):
@@ -128,7 +150,7 @@ class Controller:
         if size > 0.5 * (end - self._barrier.last_jump) and self._lowest < 0.5:
             places += [self._lowest ** (1 / (1 - self._lowest))]  # the peak on a first step
         try:
-            stepper.attempt(allowed / max(equation.newton.sizes.magnitudes.max(), 1e-290))
+            stepper.attempt(allowed / max(equation.magnitude, 1e-290))
             errors = [self._error(stepper, step, place) for place in places]
         except StepFailure as failure:
             if failure.cure:  # no shorter step would help
@@ -139,15 +161,15 @@ class Controller:
         return max(errors) / (tolerance * self._barrier.height(end - size)), ""
 
     def _error(self, stepper: Stepper, step: int, place: float) -> float:
-        error = self.estimator.error(step, stepper.increment, place, self._barrier)
+        error = self._estimator.error(step, stepper.increment, place, self._barrier)
         if not self._moving_boundary:
             return error
         start, end = self._timeline.times[step - 1 : step + 1]
         times = (start + 4 * math.ulp(start), start + place * (end - start), end)
-        first, inside, last = map(self._equation.constraints.values, times)
-        return error + self.estimator.lifted(inside - (1 - place) * first - place * last)
+        first, inside, last = map(self._equation.boundary_values, times)
+        return error + self._estimator.lifted(inside - (1 - place) * first - place * last)
 
-    def _depends_on_time(self, expressions: list) -> bool:
+    def _depends_on_time(self, expressions: list[Expr]) -> bool:
         found = inputs(*expressions)
         return any(part is self._equation.clock.t for part in found) or bool(timed_among(found))
 

@@ -100,5 +100,6 @@ def _comparisons(expressions: list[Expr], clock: Clock) -> list[Expr]:
         for node in nodes(expression):
             if isinstance(node, kinds.LT | kinds.LE | kinds.GT | kinds.GE) and flags.get(id(node)):
                 placed = any(isinstance(part, ufl.SpatialCoordinate) for part in nodes(node))
-                found += [node] * (holds(node, clock.t) and not placed)
+                if holds(node, clock.t) and not placed:
+                    found.append(node)
     return list(dict.fromkeys(found))

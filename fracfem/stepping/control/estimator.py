@@ -22,8 +22,8 @@ from fracfem.parallel import max_norm
 from fracfem.schemes.l1 import LinearRule
 from fracfem.solvers.linear.options import PetscOptions
 from fracfem.stepping.control.allowance import Barrier
-from fracfem.stepping.equation import Equation
-from fracfem.stepping.histories import Memory
+from fracfem.stepping.histories import Histories
+from fracfem.stepping.posing.equation import Equation
 
 # A growing solution magnifies early errors. The steps allow for up to so much of that.
 MOST_GROWTH = 20.0
@@ -49,11 +49,15 @@ class Estimator:
     def __init__(
         self,
         equation: Equation,
-        memory: Memory,
+        histories: Histories,
         petsc_options: PetscOptions | None,
     ) -> None:
-        self._equation, self._memory, self._timeline = equation, memory, memory.rule.timeline
-        V, self._comm = equation.space, equation.numbering.comm
+        self._equation, self._histories, self._timeline = (
+            equation,
+            histories,
+            histories.rule.timeline,
+        )
+        V, self._comm = equation.space, equation.comm
         dx = ufl.Measure("dx", V.mesh)
         self._mass = LocalMatrix(
             ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, final=True
@@ -101,7 +105,7 @@ class Estimator:
         """The root-mean-square error that the residual at this fraction of the step stands for."""
         equation, rule = self._equation, LinearRule(self._timeline, place)
         with equation.timers.history:
-            self._memory.load(step, rule)
+            self._histories.load(step, rule)
         residual = equation.residual_inside(rule, step, increment)
         with equation.timers.solves:
             made, shift = self._follow(step, place, barrier)
@@ -118,11 +122,8 @@ class Estimator:
     def lifted(self, defect: np.ndarray) -> float:
         """The same for an error in the boundary values."""
         lift = np.zeros_like(self._image)
-        lift[self._equation.constraints.fixed] = defect
-        load = self._matrix @ lift
-        if dense := self._equation.system.dense:
-            load += dense @ lift
-        self._solve(load, 0.05)
+        lift[self._equation.fixed] = defect
+        self._solve(self._matrix @ lift + self._equation.system.beyond_pattern(lift), 0.05)
         return math.sqrt(self._sums(self._square(lift - self._image))[0] / self._volume)
 
     def _follow(self, step: int, place: float, barrier: Barrier) -> tuple[Operator, float]:
@@ -138,8 +139,11 @@ class Estimator:
         if (made := self._made) and made.age < 30:
             made.age += not system.steady
             ratios = [new / (old or 1e-300) for new, old in zip(gauges, made.gauges, strict=True)]
-            pairs = zip(system.factors(), made.factors, strict=True)
-            alike = all(abs(new - old) <= 0.05 * abs(old) for new, old in pairs)
+            factors = system.factors()  # another release may have split the form otherwise
+            alike = len(factors) == len(made.factors) and all(
+                abs(new - old) <= 0.05 * abs(old)
+                for new, old in zip(factors, made.factors, strict=True)
+            )
             if alike and min(ratios) > 0.5 and max(ratios) < min(3, 1.2 * min(ratios)):
                 return made, made.inertia * (min(ratios) - 1)
         self._made, self._state[:] = None, equation.u
@@ -152,7 +156,7 @@ class Estimator:
     def _parts(self, made: Operator) -> tuple[np.ndarray, np.ndarray]:
         """The entries of J that belong to space, and those that belong to the derivatives."""
         equation = self._equation
-        spatial, whole = np.zeros((2, len(equation.pattern.rows)))
+        spatial, whole = np.zeros((2, len(equation.system.pattern.rows)))
         equation.force(self._state, made.time)
         equation.system.assemble_tangents()
         equation.system.jacobian(spatial)
@@ -166,7 +170,7 @@ class Estimator:
         return spatial, whole - spatial
 
     def _install(self, entries: np.ndarray) -> None:
-        pattern = self._equation.pattern
+        pattern = self._equation.system.pattern
         self._matrix = pattern.matrix(entries)
         nullspace = self._equation.newton.algebra.nullspace
         self._solver.update(nullspace.pin(entries, pattern) if nullspace else entries)
@@ -183,7 +187,7 @@ class Estimator:
         """A field with no time derivative may jump, as a flux or a pressure does at the start."""
         equation = self._equation
         touched = la.vector(equation.space.dofmap.index_map, equation.space.dofmap.index_map_bs)
-        touched.array[equation.pattern.columns[inertial != 0]] = 1.0
+        touched.array[equation.system.pattern.columns[inertial != 0]] = 1.0
         touched.scatter_reverse(la.InsertMode.add)
         touched.scatter_forward()
         if equation.space.value_shape and self._sums(np.sum(touched.array == 0))[0]:
@@ -192,12 +196,12 @@ class Estimator:
 
     def _renew(self, made: Operator) -> None:
         spatial, inertial = self._parts(made)
-        pattern, dense = self._equation.pattern, self._equation.system.dense
+        pattern, system = self._equation.system.pattern, self._equation.system
 
         def quotients() -> tuple[float, float]:
             mode = self._slowest
             products = mode[pattern.rows] * mode[pattern.columns]
-            stiff = spatial @ products + (mode @ (dense @ mode) if dense else 0.0)
+            stiff = spatial @ products + mode @ system.beyond_pattern(mode)
             stiff, inert, square = self._sums(stiff, inertial @ products, self._square(mode))
             return (stiff / square, inert / square) if square and inert else (0.0, 1.0)
 
@@ -215,7 +219,7 @@ class Estimator:
         made.boost, made.least = boost, abs(least + boost * inertia) or 1.0
         made.inertia = min(max(inertia, 0.0), made.least)
         if least < -1e-3 * inertia < 0:
-            alpha = self._equation.derivatives[0].reading.mean_order
+            alpha = self._equation.derivatives[0].reading.mean_order_over(self._timeline.end)
             growth = -least / inertia * made.gauges[0] * self._timeline.end**alpha
             made.allowance = max(made.least / inertia, 1) * _magnification(alpha, growth)
 

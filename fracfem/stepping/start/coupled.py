@@ -6,16 +6,77 @@ matrix that couples the steps. Those lie close together in the right half-plane,
 converge however stiff the problem is, and Anderson acceleration makes them quick.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fracfem.history.readings import Reading
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.anderson import Anderson
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.equation import Equation
+from fracfem.stepping.histories import Histories
+from fracfem.stepping.posing.equation import Equation
+
+if TYPE_CHECKING:
+    from fracfem.stepping.stepper import Stepper
+
+MOST_SWEEPS, SWEEPS_MIXED = 300, 30
+# Sweeps that have stopped gaining below this share of u have reached its rounding.
+STALLED = 1e-8
 
 
-def coupled_start(
+class CoupledStart:
+    """Solves the coupled steps when the first of them is asked for, and again after a change."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        histories: Histories,
+        initial: np.ndarray,
+        tolerance: float,
+        new_stepper: Callable[[Equation, Histories, float], "Stepper"],
+    ) -> None:
+        self._equation, self._histories, self._initial = equation, histories, initial
+        self._tolerance, self._new_stepper = tolerance, new_stepper
+        # The change in u from t = 0 to each coupled step.
+        self._changes: np.ndarray | None = None
+        self._disturbed = False
+
+    def forget(self, *, midway: bool) -> None:
+        """The problem has changed, before the first step or `midway` through these."""
+        self._changes, self._disturbed = None, midway
+
+    def increment(self, step: int) -> np.ndarray:
+        if self._changes is None:
+            with self._equation.borrowing_past():
+                self._changes = self._solved()
+        return self._changes[step - 1] - (self._changes[step - 2] if step > 1 else 0.0)
+
+    def _solved(self) -> np.ndarray:
+        rule = self._histories.rule
+        if not self._disturbed and (finer := rule.substepped()):
+            return self._substepped(finer, finer.timeline.steps // rule.coupled)
+        taken = self._histories.first_increments()
+        taken = taken if self._disturbed else taken[:0]
+        return _by_sweeps(self._equation, rule, self._initial, taken, self._tolerance)
+
+    def _substepped(self, finer: Rule, substeps: int) -> np.ndarray:
+        equation, changes = self._equation, []
+        equation.u[:] = self._initial
+        histories = Histories(equation.derivatives, finer, self._histories.tolerance)
+        stepper = self._new_stepper(equation, histories, self._tolerance)
+        for _ in range(finer.timeline.steps):
+            stepper.prepare()
+            stepper.attempt()
+            stepper.accept()
+            if stepper.index % substeps == 0:
+                changes.append(equation.u - self._initial)
+        return np.array(changes)
+
+
+def _by_sweeps(
     equation: Equation, rule: Rule, initial: np.ndarray, taken: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """The change in u from t = 0 to each coupled step.
@@ -29,20 +90,20 @@ def coupled_start(
     old[:first] = new[:first] = np.cumsum(taken, axis=0)
     old[first:] = old[first - 1] if first else 0.0
     tables = [_sweep_weights(rule, field.reading) for field in equation.derivatives]
-    mixer, last = Anderson(numbering.comm, numbering.owned, 30), np.inf
-    subfields = equation.newton.algebra.subfields
+    mixer, last = Anderson(numbering.comm, numbering.owned, SWEEPS_MIXED), np.inf
+    subfields = equation.subfields
     weights: np.ndarray | float = 1.0
-    for sweep in range(300):
+    for sweep in range(MOST_SWEEPS):
         for index in range(first, count):
             before, older = (new[index - age] if index >= age else 0.0 for age in (1, 2))
             equation.previous[:], equation.older[:] = initial + before, initial + older
             for field, pair in zip(equation.derivatives, tables, strict=True):
                 table = pair[sweep > 0]
                 field.load(field.reading.terms(table[:, index], rows, rule.timeline, index + 1))
+            boundary = equation.boundary_values(rule.timeline.times[index + 1])
             equation.pose(rule, index + 1)
-            increment, guess = np.empty_like(initial), old[index] - before
-            boundary = equation.constraints.values(rule.timeline.times[index + 1])
-            equation.solve(increment, boundary, tolerance * 1e-3, lambda guess=guess: (guess, None))
+            increment, guess = np.empty_like(initial), partial(_as_guess, old[index] - before)
+            equation.solve(increment, boundary, tolerance * 1e-3, guess)
             new[index] = before + increment
         change = new - old
         changes, sizes = subfields.largest(
@@ -51,7 +112,8 @@ def coupled_start(
         sizes = np.maximum(sizes, 1e-290)
         size = float(np.max(changes / sizes))
         weights = weights if sweep > 1 else subfields.by_dof(1 / sizes)
-        if first or (sweep and size <= tolerance / 10) or (sweep > 30 and last <= size < 1e-8):
+        stalled = sweep > SWEEPS_MIXED and last <= size < STALLED
+        if first or (sweep and size <= tolerance / 10) or stalled:
             return new.copy()
         old[:], last = new, size
         if sweep:
@@ -61,6 +123,10 @@ def coupled_start(
         f"the {count} coupled first steps did not converge (give fewer exponents in "
         "`corrections`, or `start_substeps`)"
     )
+
+
+def _as_guess(increment: np.ndarray) -> tuple[np.ndarray, None]:
+    return increment, None
 
 
 def _sweep_weights(rule: Rule, reading: Reading) -> list[np.ndarray]:

@@ -3,41 +3,33 @@
 import numpy as np
 
 from fracfem.errors import InputError, warn
-from fracfem.schemes.convolution import ConvolutionRule
 from fracfem.schemes.rules import Rule
-from fracfem.schemes.trapezoidal import Trapezoidal
-from fracfem.stepping.equation import Equation
+from fracfem.stepping.posing.equation import Equation
 
 
-class Corrections:
-    def __init__(
-        self, equation: Equation, rule: Rule, initial: np.ndarray, consistent: np.ndarray
-    ) -> None:
+class FirstForces:
+    """The forces on the initial data, with which a scheme corrects its first steps."""
+
+    def __init__(self, equation: Equation, rule: Rule, consistent: np.ndarray) -> None:
         """In `consistent`, fields with no time derivative meet their equations. It overwrites u."""
-        self._rule, self._fixed_start = rule, consistent[equation.constraints.fixed]
+        self._rule, self._fixed_start = rule, consistent[equation.fixed]
         self._forces: dict[float, np.ndarray] = {}
         self._boundary: dict[float, np.ndarray] = {}
-        if not isinstance(rule, ConvolutionRule):
-            return
-        # Moving boundary values act as a source, and need the same correction as one.
-        self._moves_boundary = rule.scheme.corrections == "auto"
         for time in sorted({time for step in (1, 2) for time, _ in rule.correction(step)}):
             self._forces[time] = equation.force(consistent, time)
-            self._boundary[time] = equation.constraints.values(time)
+            self._boundary[time] = equation.boundary_values(time)
             free = self._forces[time][equation.numbering.rows >= 0]
             finite = np.isfinite(free).all() and np.isfinite(self._boundary[time]).all()
-            if not all(equation.numbering.comm.allgather(finite)):
+            if not all(equation.comm.allgather(finite)):
                 raise InputError(
-                    f"The scheme {rule.scheme.name} corrects its first steps with the data at "
+                    f"The scheme {rule.name} corrects its first steps with the data at "
                     f"t = {time:g}, which are not finite. Give starting weights as `corrections`, "
                     "or use a scheme for graded steps: l1, l2 or alikhanov."
                 )
-        if isinstance(rule.scheme, Trapezoidal) and _is_rough(
-            equation, consistent, rule.timeline.end
-        ):
+        if not rule.damps and _is_rough(equation, consistent, rule.timeline.end):
             warn(
                 "The initial data are rough, or disagree with the boundary values, and the "
-                "trapezoidal scheme cannot damp that: the solution will ring and lose its order. "
+                f"{rule.name} scheme cannot damp that: the solution will ring and lose its order. "
                 "Use crank-nicolson or bdf2."
             )
 
@@ -48,20 +40,20 @@ class Corrections:
     def boundary_shift(self, step: int) -> np.ndarray | None:
         """By how much the history's boundary values differ from the true ones at this step."""
         terms = self._rule.correction(step) if step else ()
-        if not terms or not self._moves_boundary:
+        if not terms or not self._rule.corrects_boundary:
             return None
         return np.sum([w * (self._boundary[time] - self._fixed_start) for time, w in terms], axis=0)
 
 
 def _is_rough(equation: Equation, initial: np.ndarray, end: float) -> bool:
     """Whether some node is far from the value that its neighbours and the boundary imply."""
-    numbering, pattern, fixed = equation.numbering, equation.pattern, equation.constraints.fixed
+    numbering, pattern, fixed = equation.numbering, equation.system.pattern, equation.fixed
     mismatch, entries = np.zeros_like(initial), np.zeros(len(pattern.rows))
-    mismatch[fixed] = equation.constraints.values(0.0) - initial[fixed]
+    mismatch[fixed] = equation.boundary_values(0.0) - initial[fixed]
     force = numbering.gather(equation.force(initial, 0.0) - equation.force(0 * initial, 0.0))
     equation.system.assemble_tangents()
     equation.system.jacobian(entries)
-    subfields = equation.newton.algebra.subfields
+    subfields = equation.subfields
     diagonal = np.abs(numbering.gather(entries[pattern.diagonal]))
     own = subfields.labels[pattern.rows] == subfields.labels[pattern.columns]
     own[pattern.diagonal] = False
@@ -71,6 +63,6 @@ def _is_rough(equation: Equation, initial: np.ndarray, end: float) -> bool:
     jumps, gaps, sizes = subfields.largest(distances, mismatch, initial)
     # Beside data of 0, only the later boundary values say what rounding is.
     later = np.zeros_like(initial)
-    later[fixed] = equation.constraints.values(end)
+    later[fixed] = equation.boundary_values(end)
     noise = 1e-14 * subfields.largest(np.nan_to_num(later, posinf=0, neginf=0))[0]
     return bool(((jumps > 0.15 * sizes) & (sizes > 0) | (gaps > 1e-3 * sizes + noise)).any())

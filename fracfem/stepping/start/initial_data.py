@@ -9,11 +9,11 @@ from dolfinx import fem
 from fracfem.assembly.nodal import NodalValues, component_values, components
 from fracfem.errors import InputError
 from fracfem.forms.traversal import inputs
-from fracfem.stepping.equation import Equation
+from fracfem.stepping.posing.equation import Equation
 
 
 def check_initial(equation: Equation) -> None:
-    if not all(equation.numbering.comm.allgather(bool(np.isfinite(equation.u).all()))):
+    if not all(equation.comm.allgather(bool(np.isfinite(equation.u).all()))):
         raise InputError(
             "The initial data in u are not finite at every node. Data with a singularity need a "
             "projection in place of interpolation."

@@ -13,38 +13,58 @@ from itertools import count
 import numpy as np
 from dolfinx import fem
 
-from fracfem.assembly.subfields import Subfields
 from fracfem.forms.dependence import dependence
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.equation import Equation
+from fracfem.stepping.posing.equation import Equation
 
 
 class AlgebraicFields:
     """Its methods are collective."""
 
     def __init__(
-        self, equation: Equation, labels: np.ndarray, algebraic: set[int], determined: set[int]
+        self, equation: Equation, rule: Rule, algebraic: set[int], determined: set[int]
     ) -> None:
-        self._equation, free = equation, equation.numbering.rows >= 0
-        self._loose = np.flatnonzero(np.isin(labels, list(algebraic)) & free)
+        """Both sets hold labels of subfields."""
+        self._equation, self._rule, labels = equation, rule, equation.subfields.labels
+        self._loose = np.flatnonzero(
+            np.isin(labels, list(algebraic)) & (equation.numbering.rows >= 0)
+        )
         self._determined = np.isin(labels, list(determined))
         self._newton = equation.newton_for(self._determined) if determined else None
+        self._last = np.zeros(len(self._loose))
 
-    def extend(self, increment: np.ndarray, fraction: float, trend: np.ndarray) -> None:
-        """Mend a solved step's increment. `trend` is the last one, scaled to this step's size."""
-        line, trend = increment[self._loose], trend[self._loose]
+    def remember(self, increment: np.ndarray) -> None:
+        """Take in a step that has been accepted."""
+        self._last = increment[self._loose]
+
+    def finish(
+        self, increment: np.ndarray, boundary: np.ndarray, step: int, tolerance: float
+    ) -> None:
+        """Mend a solved step's increment, so that it gives these fields at the step's end."""
+        equation, timeline, fraction = (
+            self._equation,
+            self._rule.timeline,
+            self._rule.fraction(step),
+        )
+        if not self._rule.looks_elsewhere(step):
+            return
+        line = increment[self._loose]
+        trend = self._last * (timeline.size(step) / timeline.size(step - 1) if step > 1 else 0.0)
         slope = np.where(np.abs(trend) < np.abs(line), trend, line)
         slope *= np.sign(trend) == np.sign(line)
         increment[self._loose] = fraction * line + (1 - fraction) * slope
+        state = equation.previous + increment
+        state[equation.fixed] = boundary
+        increment += self.determine(state, float(timeline.times[step]), tolerance)
 
     def determine(self, state: np.ndarray, time: float, tolerance: float) -> np.ndarray:
         """The change to a state that makes it meet those equations at this time."""
         equation, change = self._equation, np.zeros_like(state)
         if self._newton is None:
             return change
-        fixed = equation.constraints.fixed
-        change[fixed] = (equation.constraints.values(time) - state[fixed]) * self._determined[fixed]
+        fixed = equation.fixed
+        change[fixed] = (equation.boundary_values(time) - state[fixed]) * self._determined[fixed]
         equation.pose_at_rest(state, time)
         try:
             self._newton.solve(change, tolerance)
@@ -54,8 +74,9 @@ class AlgebraicFields:
         return change
 
 
-def _classify(equation: Equation, subfields: Subfields) -> tuple[set[int], set[int]]:
+def _classify(equation: Equation) -> tuple[set[int], set[int]]:
     """The subfields with no time derivative, and those of them that are determined at any time."""
+    subfields = equation.subfields
     if subfields.count == 1:
         return set(), set()
     rewritten = equation.rewritten
@@ -98,6 +119,5 @@ def algebraic_fields(equation: Equation, rule: Rule) -> AlgebraicFields | None:
     """None if there are none, or if the scheme imposes their equations at the end of each step."""
     if not rule.timeline.fixed or not any(map(rule.looks_elsewhere, (1, 2, rule.timeline.steps))):
         return None
-    subfields = Subfields(equation.space)
-    algebraic, determined = _classify(equation, subfields)
-    return AlgebraicFields(equation, subfields.labels, algebraic, determined) if algebraic else None
+    algebraic, determined = _classify(equation)
+    return AlgebraicFields(equation, rule, algebraic, determined) if algebraic else None

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, la
 
 from fracfem.assembly.equations.derivatives import DerivativeField
-from fracfem.assembly.equations.fields import Extremes, Slope
+from fracfem.assembly.equations.fields import Slope
 from fracfem.assembly.matrices import LocalMatrix, LocalVector
 from fracfem.assembly.numbering import Numbering
 from fracfem.forms.rewriting import Slot
@@ -57,7 +57,7 @@ class ProjectedField(DerivativeField):
         self.close()
 
     def set(
-        self, slope: Slope, offset: np.ndarray | None, extremes: Extremes | None = None
+        self, slope: Slope, offset: np.ndarray | None, extremes: tuple[float, ...] = ()
     ) -> None:
         super().set(slope, offset, extremes)
         self._loaded = False
@@ -71,7 +71,8 @@ class ProjectedField(DerivativeField):
             self._mass.assemble()
             methods = None if V.mesh.comm.size == 1 or V.mesh.topology.dim == 1 else ["jacobi"]
             self._solver = solver_for(self._mass, V, self._numbering, methods)
-            self._correction, self._assembled = np.zeros(len(self.array)), ((0.0, 0.0), 0.0)
+            self._correction = np.zeros(len(self.array))
+            self._assembled: tuple[tuple[float, ...], float] | None = None
         for function, values in zip(self._channels, channels, strict=True):
             function.x.array[:] = values
         self._leads.value, self._log_reference.value = terms.lead, math.log(terms.reference)
@@ -88,7 +89,7 @@ class ProjectedField(DerivativeField):
             self._solver.solve(self._numbering.gather(defect), self._correction, REDUCTION)
             self.array += self._correction
 
-    def nodal_slope(self, state_slope: float) -> Slope:
+    def nodal_slope(self) -> Slope:
         """The lead's mean about each node, which also suits an order that jumps."""
         if not self._loaded:
             return self.slope
@@ -98,6 +99,14 @@ class ProjectedField(DerivativeField):
             vector.scatter_reverse(la.InsertMode.add)
             vector.scatter_forward()
         return sums[0].array / sums[1].array
+
+    def beyond_slope(self, change: np.ndarray) -> np.ndarray:
+        if not self._loaded or self._solver is None:
+            return super().beyond_slope(change)
+        nodal, correction = self.slope * change, np.empty_like(change)
+        defect = self._weighted @ change - self._mass @ nodal
+        self._solver.solve(self._numbering.gather(defect), correction, REDUCTION)
+        return nodal + correction - self.nodal_slope() * change
 
     def close(self) -> None:
         if self._solver is not None:

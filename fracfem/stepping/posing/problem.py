@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -13,7 +12,9 @@ from fracfem.assembly.constraints import Condition, Dirichlet, Periodic
 from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
 from fracfem.forms.traversal import inputs, nodes
+from fracfem.frozen import store
 from fracfem.stack import check_stack
+from fracfem.stepping.posing.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_stack()
-        bcs = (
-            self.bcs if isinstance(self.bcs, list | tuple) else [self.bcs] * (self.bcs is not None)
-        )
-        object.__setattr__(self, "bcs", tuple(bcs))
+        store(self, bcs=_as_tuple(self.bcs), nullspace=_as_tuple(self.nullspace))
         if not isinstance(self.u, fem.Function) or len(self.u.function_space.component()):
             raise InputError(
                 "`u` must be a whole `dolfinx.fem.Function`, holding the initial data. "
@@ -60,10 +58,7 @@ class Problem:
         self._check_form()
 
     def _check_nullspace(self) -> None:
-        given = () if self.nullspace is None else self.nullspace
-        functions = tuple(given) if isinstance(given, list | tuple) else (given,)
-        object.__setattr__(self, "nullspace", functions)
-        for function in functions:
+        for function in self.nullspace:
             if (
                 not isinstance(function, fem.Function)
                 or function.function_space != self.u.function_space
@@ -103,6 +98,13 @@ class Problem:
             if part.x._cpp_object is self.u.x._cpp_object:
                 raise InputError("The form holds `u.sub(i)` or `u.split()`. Use `ufl.split(u)`.")
 
-    def _dense_term(self) -> Any:
-        """An operator on u that no sparse matrix can hold, for the models that have one."""
-        return None
+    def _terms(self) -> Sequence[Term]:
+        """Return the terms of the equation that stand beside the form."""
+        return ()
+
+
+def _as_tuple(given: object) -> tuple[object, ...]:
+    """Take a list, a single item or None."""
+    if isinstance(given, list | tuple):
+        return tuple(given)
+    return () if given is None else (given,)

@@ -13,13 +13,15 @@ SHORTENING, MOST_SHORTENINGS = 0.3, 36
 MOST_UNFLIPPINGS = 8
 
 
-class Barriers:
+class Restraint:
     """Its methods are collective."""
 
     def __init__(self, algebra: Algebra, branch: Branch) -> None:
         self._algebra, self._branch, self._numbering = algebra, branch, algebra.numbering
         # Whether rows with no time derivative may flip.
         self.lenient = False
+        # Whether the last step had to be held back from flipping a row.
+        self.would_flip = False
 
     def advance(
         self, start: np.ndarray, step: np.ndarray, margins: np.ndarray
@@ -33,6 +35,7 @@ class Barriers:
             if (residual := self._stay_defined(start, step)) is None:
                 return None
             algebra.assemble()
+            self.would_flip = attempt > 0
             flipped = branch.flipped(lenient=self.lenient)
             if not self._numbering.anywhere(flipped):
                 return residual

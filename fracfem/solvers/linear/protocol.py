@@ -1,0 +1,46 @@
+"""What Newton's method asks of a linear solver."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+
+class Solver(ABC):
+    """Solves with a matrix that is given by its entries on a pattern. It is collective."""
+
+    # Whether a solve is exact but for rounding.
+    direct = False
+    iterations = setups = 0
+
+    @abstractmethod
+    def update(self, entries: np.ndarray) -> None:
+        """Take up a new matrix."""
+
+    @abstractmethod
+    def solve(self, rhs: np.ndarray, into: np.ndarray, reduction: float) -> None:
+        """Solve for `rhs`, which is summed between ranks, and reduce its residual by a factor."""
+
+    @property
+    def update_cost(self) -> float:
+        """Roughly what a new matrix costs, in solves."""
+        return 20.0
+
+    @property
+    def row_factors(self) -> np.ndarray | float:
+        """What takes the units out of the equation of each dof."""
+        return 1.0
+
+    @property
+    def column_factors(self) -> np.ndarray | float:
+        """The unit of each dof."""
+        return 1.0
+
+    def give_way(self) -> bool:
+        """Change to the next sturdier method. Return False if there is none."""
+        return False
+
+    def reset(self) -> None:  # noqa: B027 (a solver need not keep anything)
+        """Drop a set-up that may be half made."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what PETSc holds."""

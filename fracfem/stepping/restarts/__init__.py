@@ -1,0 +1,1 @@
+"""Going on with a run: from a checkpoint, or after an interruption."""

@@ -1,0 +1,96 @@
+"""What a checkpoint holds of a run, and how it is known to belong to the same problem.
+
+The vectors are u(0), u, u one step back, the last increment, u two steps back if the form
+extrapolates, those of the control that chooses the steps, and then each history's rows. Their
+meaning is part of the checkpoint format.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from fracfem.assembly.watching import Watch
+from fracfem.errors import InputError
+from fracfem.forms.traversal import inputs
+from fracfem.schemes.rules import Scheme
+from fracfem.stepping.control.fixed import Control
+from fracfem.stepping.histories import Histories
+from fracfem.stepping.posing.equation import Equation
+from fracfem.stepping.restarts.likeness import Description, first_difference, identity_of, sample_of
+from fracfem.stepping.stepper import Stepper
+from fracfem.storage.checkpoints.vectors import AFRESH, read_vectors, verify, write_checkpoint
+
+
+class Checkpoints:
+    """Saves a run, and loads it. Its methods are collective."""
+
+    def __init__(
+        self, equation: Equation, histories: Histories, scheme: Scheme, control: Control
+    ) -> None:
+        self._equation, self._histories, self._control = equation, histories.histories, control
+        self._timeline = histories.rule.timeline
+        self._identity = identity_of(equation, histories, scheme, control)
+        given = [*equation.coefficients, *inputs(*equation.constraints.expressions)]
+        self._watch = Watch(equation.comm, [c for c in given if c is not equation.clock.t])
+        self._steered = False
+
+    def header(self, stepper: Stepper, notes: dict[str, Any]) -> dict[str, Any]:
+        """All that is saved beside the vectors. It borrows u for a moment."""
+        self._equation.fill_ghosts()
+        # The values of coefficients that the user steers cannot tell problems apart.
+        self._steered |= bool(self._watch.changed())
+        return {
+            "notes": notes,
+            "identity": self._identity,
+            "equation": None if self._steered else self._sample(stepper),
+            "index": stepper.index,
+            "pending": stepper.pending,
+            "histories": [[history.base, history.count] for history in self._histories],
+            "controller": self._control.state(stepper.index),
+        }
+
+    def save(self, path: str | os.PathLike, stepper: Stepper, header: dict[str, Any]) -> None:
+        write_checkpoint(path, self._equation.space, self._vectors(stepper), header)
+
+    def load(self, path: str | os.PathLike, stepper: Stepper) -> dict[str, Any]:
+        """Returns the notes. If the checkpoint is refused, u is left as it was."""
+        equation = self._equation
+        path = verify(equation.comm, path)
+        header = path.description["header"]
+        self._compare(path, header.get("identity", {}), self._identity)
+        self._control.restore(header["controller"])
+        if len(header["histories"]) != len(self._histories):
+            raise InputError(f"The checkpoint '{path}' is from a run with another alpha. {AFRESH}")
+        for history, (base, count) in zip(self._histories, header["histories"], strict=True):
+            history.restore(base, count)
+        before = equation.u.copy()
+        try:
+            read_vectors(path, equation.space, self._vectors(stepper))
+            stepper.resume(header["index"], pending=header["pending"])
+            self._control.resume(header["controller"])
+            self._steered = header["equation"] is None
+            if not self._steered:
+                self._compare(path, header["equation"], self._sample(stepper))
+        except InputError:
+            equation.u[:] = before
+            raise
+        return header["notes"]
+
+    def _vectors(self, stepper: Stepper) -> list[np.ndarray]:
+        equation = self._equation
+        vectors = [stepper.initial, equation.u, equation.previous, stepper.increment]
+        if equation.extrapolates:
+            vectors.append(equation.older)
+        vectors += self._control.vectors()
+        return vectors + [row for history in self._histories for row in history.arrays()]
+
+    def _sample(self, stepper: Stepper) -> Description:
+        sample = sample_of(self._equation, self._timeline.end)
+        self._equation.clock.set(self._timeline.times[stepper.index])
+        return sample
+
+    @staticmethod
+    def _compare(path: str | os.PathLike, stored: Description, present: Description) -> None:
+        if name := first_difference(stored, present):
+            raise InputError(f"The checkpoint '{path}' is from a run with another {name}. {AFRESH}")

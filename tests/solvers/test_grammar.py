@@ -1,0 +1,43 @@
+"""A quick draw from the grammar. `draw.py` makes long ones."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from solvers.grammar.judging import largest_gap
+from solvers.grammar.recipe import Recipe
+from solvers.grammar.strategies import draw_recipes
+from support import python
+
+DRAW = Path(__file__).with_name("draw.py")
+COUNT, SEED, EACH = 40, 0, 5
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks):
+    options = ["--count", COUNT, "--seed", SEED, "--each", EACH, "--seconds", 0]
+    done = python(DRAW, *options, ranks=ranks)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert f"{COUNT} passed and 0 failed, on {ranks} rank" in done.stdout
+
+
+def test_a_failure_is_printed_for_replay_and_the_draw_goes_on():
+    refused = Recipe(scheme="bdf2", grid="graded").literal()
+    done = python(DRAW, "--replay", refused, refused)
+    assert done.returncode == 1
+    assert f'FAILED 2: --replay "{refused}"' in done.stdout
+    assert "0 passed and 2 failed" in done.stdout
+
+
+def test_a_seed_gives_the_same_recipes_and_they_can_be_read_back():
+    recipes = draw_recipes(4, SEED, 2)
+    again = [Recipe.from_literal(recipe.literal()) for recipe in draw_recipes(4, SEED, 2)]
+    assert again == recipes != draw_recipes(4, SEED + 1, 2)
+
+
+def test_a_small_component_is_judged_on_its_own_scale():
+    wanted = [[np.ones(2), np.full(2, 1e-12)]] * 3
+    states = [*wanted[:2], [np.ones(2), np.array([1e-12, 1.5e-12])]]
+    assert largest_gap(states, wanted) == (pytest.approx(0.5), 2, 1)
+    states[1] = [np.array([1, np.nan]), wanted[0][1]]
+    assert largest_gap(states, wanted) == (np.inf, 1, 0)
