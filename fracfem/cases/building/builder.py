@@ -53,7 +53,8 @@ class Setup:
         """Put u back to its initial data, and return the steps of the case's grid or another."""
         self.problem.u.x.array[:] = self.initial
         grid = self.grid if grid is None else grid
-        return march(self.problem, grid, self.scheme, resume=resume, **self.options)
+        options = self.options | MarchOptions(resume=resume)
+        return march(self.problem, grid, self.scheme, **options)
 
 
 def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
