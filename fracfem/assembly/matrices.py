@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 from fracfem.assembly.compiling import compile_apart
 from fracfem.assembly.nodal import local_length
 from fracfem.assembly.subfields import Subfields
+from fracfem.forms.slopes import scale_argument_slopes
 from fracfem.forms.traversal import nodes
 
 # An entry below this share of both its diagonal entries is rounding.
@@ -53,6 +54,10 @@ class Sparse:
     @property
     def column_sums(self) -> np.ndarray | None:
         return self.csr.sum(axis=0)
+
+    def reaction_diagonal(self) -> np.ndarray:
+        """Return the diagonal without fluxes: terms between cells, or in a gradient."""
+        return np.zeros(self.csr.shape[0])
 
     def absolute_sums(self, labels: np.ndarray, count: int) -> np.ndarray:
         """Return each row's sum of absolute values, over the columns with each of the labels."""
@@ -110,6 +115,26 @@ class LocalMatrix(Sparse):
         if not any(isinstance(part, ufl.classes.Grad | ufl.classes.Restricted) for part in parts):
             return self.csr.sum(axis=0)
         return None if self._tested_by_one is None else self._tested_by_one.assemble()
+
+    def reaction_diagonal(self) -> np.ndarray:
+        """It may compile a form at the first call, and assemble it at each. Collective."""
+        if self._reaction is None:
+            return super().reaction_diagonal()
+        if self._reaction is not self:
+            self._reaction.assemble()
+        return self._reaction.csr.diagonal()
+
+    @cached_property
+    def _reaction(self) -> "LocalMatrix | None":
+        nothing, whole = fem.Constant(self._space.mesh, 0.0), self.form.integrals()
+        kept = [
+            integral.reconstruct(integrand=scale_argument_slopes(integral.integrand(), nothing))
+            for integral in whole
+            if integral.integral_type() != "interior_facet"
+        ]
+        if len(kept) == len(whole) and nothing not in ufl.Form(kept).constants():
+            return self
+        return LocalMatrix(ufl.Form(kept)) if kept else None
 
     @cached_property
     def _tested_by_one(self) -> LocalVector | None:

@@ -1,10 +1,10 @@
-"""Differentiating expressions that hold roots, whose slope is infinite at 0."""
+"""Rewriting the slopes in a form: those of roots, and those of the test and trial functions."""
 
 import ufl
 from ufl import classes as kinds
 from ufl.core.expr import Expr
 
-from fracfem.forms.traversal import fold, rebuilt
+from fracfem.forms.traversal import fold, nodes, rebuilt
 
 
 def root_power(node: Expr) -> float | None:
@@ -30,5 +30,17 @@ def with_finite_slopes(expression: Expr) -> Expr:
         if root_power(node) is None or node.ufl_free_indices:
             return whole
         return ufl.conditional(ufl.eq(operands[0], 0), 0.0, whole)
+
+    return fold(expression, visit)
+
+
+def scale_argument_slopes(expression: Expr, factor: Expr) -> Expr:
+    """Multiply each gradient of the test or the trial function by a factor."""
+
+    def visit(node: Expr, operands: list[Expr]) -> Expr:
+        if not isinstance(node, kinds.Grad):
+            return rebuilt(node, operands)
+        holds_argument = any(isinstance(part, ufl.Argument) for part in nodes(node))
+        return factor * node if holds_argument else node
 
     return fold(expression, visit)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracfem.assembly.equations.fields import Slope
 from fracfem.assembly.equations.parts import Product
 from fracfem.assembly.equations.pieces import Pieces
 from fracfem.assembly.matrices import Pattern
@@ -131,14 +132,18 @@ class System:
         """Sum its parts on the pattern, or only those that stem from the time derivatives."""
         entries[:] = 0.0
         for part, places in zip(self._matrices, self.pattern.places, strict=True):
-            is_inertial = part.field in self.derivatives
-            if inertial and not is_inertial:
+            if inertial and part.field not in self.derivatives:
                 continue
-            csr, slope = part.operator.csr, part.field.nodal_slope() * part.value
-            if self.drag and is_inertial and not inertial:
-                slope = slope * (1 + self.drag.strength)
+            csr, slope = part.operator.csr, self._slope_of(part, dragged=not inertial)
             by_entry = slope[csr.indices] if isinstance(slope, np.ndarray) and slope.ndim else slope
             entries[places] += csr.data * by_entry
+
+    def reaction_diagonal(self) -> np.ndarray:
+        """Return the Jacobian's diagonal without diffusion and transport. Collective."""
+        terms = [
+            part.operator.reaction_diagonal() * self._slope_of(part) for part in self._matrices
+        ]
+        return np.sum(terms, axis=0)
 
     def beyond_pattern(self, change: np.ndarray) -> np.ndarray:
         """Return the product with that part of the Jacobian which no sparse matrix holds."""
@@ -165,6 +170,12 @@ class System:
             self._update_fields(increment)
             total += self._assemble().sum()
         return total
+
+    def _slope_of(self, part: Product, *, dragged: bool = True) -> Slope:
+        slope = part.field.nodal_slope() * part.value
+        if dragged and self.drag and part.field in self.derivatives:
+            return slope * (1 + self.drag.strength)
+        return slope
 
     def _update_fields(self, increment: np.ndarray) -> None:
         for field in self._pieces.fields:

@@ -5,8 +5,12 @@ outweighs it with the opposite sign is called flipped. A second root, as with mo
 than traps, always has such rows, so a root with newly flipped rows is taken only by continuation.
 """
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from scipy.sparse import csr_array
+
+from fracfem.assembly.matrices import row_of_entries
 from fracfem.solvers.evidence.poles import Poles
 from fracfem.solvers.linear.algebra import Algebra
 
@@ -15,6 +19,14 @@ SUM_NOISE = 1e-13
 # The fractions of the way to a root at which the Jacobian is looked at. They are uneven, lest a
 # periodic reaction hide between them.
 WAYPOINTS = (0.13, 0.34, 0.55, 0.79)
+
+
+class Sums(NamedTuple):
+    """A matrix's diagonal, and its sums by row and by column within each subfield."""
+
+    diagonal: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
 
 
 class Branch:
@@ -27,28 +39,28 @@ class Branch:
         # The sign that the diagonal of each row should have, or 0.
         self.signs = np.zeros(algebra.numbering.length)
         self._has_inertia = self.trusted.copy()
-        labels, pattern = algebra.subfields.labels, algebra.pattern
-        self._own = labels[pattern.rows] == labels[pattern.columns] if labels.any() else None
 
     def margins(self) -> np.ndarray:
-        """Each row's slope in units of its time derivative's: 1 if it has no reaction.
+        """Return each row's slope in units of its time derivative's: 1 if it has no reaction.
 
         It is negative in a flipped row. Diffusion can hide that from the diagonal, but not from
-        the sums of the entries. Transport can make the sum of a row or of a column negative, but
-        only a reaction both.
+        the sums of the entries. Transport, or a basis function that changes sign, can make those
+        negative too. So where a row seems flipped, the reactions' own diagonal decides.
         """
         algebra = self._algebra
         with algebra.timers.assembly:
-            diagonal, rows, columns = self._sums(algebra.entries)
-            inertia, weight, _ = self._sums(algebra.inertia())
-        self._has_inertia = inertia != 0
-        # A row with no time derivative keeps the sign that it had.
-        lasting = np.where(self.signs != 0, self.signs, np.sign(diagonal))
-        signs = self.signs = np.where(self._has_inertia, np.sign(inertia), lasting)
-        by_diagonal = signs * diagonal / np.abs(np.where(self._has_inertia, inertia, diagonal))
-        sums = np.maximum(signs * rows, signs * columns) + SUM_NOISE * np.abs(diagonal)
-        like_mass = self._has_inertia & (signs * weight > np.abs(inertia) / 2)
-        return np.nan_to_num(np.where(like_mass, sums / np.abs(weight), by_diagonal), nan=1.0)
+            whole = self._sums(algebra.matrix())
+            inertia = self._sums(algebra.pattern.matrix(algebra.inertia()))
+            self._has_inertia = inertia.diagonal != 0
+            # A row with no time derivative keeps the sign that it had.
+            lasting = np.where(self.signs != 0, self.signs, np.sign(whole.diagonal))
+            self.signs = np.where(self._has_inertia, np.sign(inertia.diagonal), lasting)
+            margins = self._margins_of(whole, inertia)
+            if algebra.system.bends and algebra.numbering.anywhere((margins < 0) & ~self.trusted):
+                diagonal = algebra.numbering.gather(algebra.system.reaction_diagonal())
+                alone = self._by_diagonal(diagonal, inertia)
+                margins = np.where(margins < 0, np.maximum(margins, alone), margins)
+        return margins
 
     def flipped(self, *, lenient: bool = False) -> np.ndarray:
         """The rows that are newly flipped. If `lenient`, only those with a time derivative."""
@@ -78,15 +90,24 @@ class Branch:
         self.trusted = self.margins() < 0
 
     def even_slopes(self) -> np.ndarray:
-        """How much each row resists a change that is even over its subfield, or 0."""
-        return np.maximum(self.signs * self._sums(self._algebra.entries)[1], 0.0)
+        """Return how much each row resists a change that is even over its subfield, or 0."""
+        return np.maximum(self.signs * self._sums(self._algebra.matrix()).rows, 0.0)
 
-    def _sums(self, entries: np.ndarray) -> list[np.ndarray]:
-        """The diagonal, and the sums by row and by column within each subfield."""
-        algebra = self._algebra
-        matrix = algebra.pattern.matrix(entries if self._own is None else entries * self._own)
-        ones = np.ones(matrix.shape[0])
-        return [
-            algebra.diagonal(entries),
-            *map(algebra.numbering.gather, (matrix @ ones, ones @ matrix)),
-        ]
+    def _margins_of(self, slopes: Sums, inertia: Sums) -> np.ndarray:
+        sums = np.maximum(self.signs * slopes.rows, self.signs * slopes.columns)
+        sums += SUM_NOISE * np.abs(slopes.diagonal)
+        by_sums = np.nan_to_num(sums / np.abs(inertia.rows), nan=1.0)
+        like_mass = self._has_inertia & (self.signs * inertia.rows > np.abs(inertia.diagonal) / 2)
+        return np.where(like_mass, by_sums, self._by_diagonal(slopes.diagonal, inertia))
+
+    def _by_diagonal(self, diagonal: np.ndarray, inertia: Sums) -> np.ndarray:
+        unit = np.abs(np.where(self._has_inertia, inertia.diagonal, diagonal))
+        return np.nan_to_num(self.signs * diagonal / unit, nan=1.0)
+
+    def _sums(self, matrix: csr_array) -> Sums:
+        subfields, length = self._algebra.subfields, matrix.shape[0]
+        rows, columns, entries = row_of_entries(matrix), matrix.indices, matrix.data
+        if subfields.count > 1:
+            entries = entries * (subfields.labels[rows] == subfields.labels[columns])
+        sums = [np.bincount(places, entries, length).astype(float) for places in (rows, columns)]
+        return Sums(*map(self._algebra.numbering.gather, (matrix.diagonal(), *sums)))

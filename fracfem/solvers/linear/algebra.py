@@ -113,9 +113,6 @@ class Algebra:
         product = self.matrix() @ correction + self.system.beyond_pattern(correction)
         return self.numbering.gather(product)
 
-    def diagonal(self, entries: np.ndarray) -> np.ndarray:
-        return self.numbering.gather(entries[self.pattern.diagonal])
-
     def solve_errors(self) -> np.ndarray:
         """The relative error of a solve in each subfield, if the solver has `entries`.
 

@@ -92,9 +92,11 @@ class LinearSolver(Solver):
 
     def update(self, entries: np.ndarray) -> None:
         scaled = self._values[: len(entries)]
-        if not (self._plain and self.direct):
-            self.scaling.fit(entries)
-        self.scaling.apply(entries, scaled)
+        self.scaling.fit(entries)
+        if self._scales:
+            self.scaling.apply(entries, scaled)
+        else:
+            scaled[:] = entries
         self.matrix.setValuesCOO(self._values)
         self._needs_setup = True
         if self._symmetric and not self.scaling.is_symmetric(scaled):
@@ -104,7 +106,8 @@ class LinearSolver(Solver):
     def solve(
         self, rhs: np.ndarray, into: np.ndarray, reduction: float, *, transposed: bool = False
     ) -> None:
-        before, after, owned = self.row_factors, self.column_factors, self._numbering.owned
+        before, after = (self.row_factors, self.column_factors) if self._scales else (1.0, 1.0)
+        owned = self._numbering.owned
         if transposed:
             before, after = after, before
         factors = before[:owned] if isinstance(before, np.ndarray) else before
@@ -212,6 +215,7 @@ class LinearSolver(Solver):
         ksp.setFromOptions()
         kind = ksp.getPC().getType()
         self.direct = ksp.getType() == "preonly" and kind in (*FACTORISATIONS, "redundant")
+        self._scales = not (self._plain and self.direct)
         self._tuned = ksp.getType() != "preonly" and not self.options.has("ksp_rtol", "ksp_atol")
         self._needs_setup, self._slow_solves = True, 0
 
