@@ -29,7 +29,8 @@ def main(names: list[str]) -> int:
     for name in names or [name for name in GROUPS if name != "large"]:
         for line in GROUPS[name]():
             print(line, flush=True)
-            rows += [line] * isinstance(line, targets.Row)
+            if isinstance(line, targets.Row):
+                rows.append(line)
     plots.draw_gains(rows)
     return int(not all(row.holds for row in rows))
 

@@ -45,9 +45,9 @@ def slower(name: str, ours: Measurement, other: Measurement, most: float = float
 def textbook() -> Iterator[Row]:
     """Lumping is another method in space, so its answer is held only to that method's error."""
     by_hand = script("textbook", 128, 512)
-    yield faster("Allen-Cahn 2D, Galerkin", case("allen_cahn"), by_hand, 12, 1e-6)
-    yield faster("Allen-Cahn 2D, own form", script("own_form", 128, 512), by_hand, 12, 1e-6)
-    yield faster("Allen-Cahn 2D, lumped", case("allen_cahn", LUMPED), by_hand, 30, 3e-4)
+    yield faster("Allen-Cahn 2D, Galerkin", case("allen_cahn"), by_hand, 15, 1e-6)
+    yield faster("Allen-Cahn 2D, own form", script("own_form", 128, 512), by_hand, 15, 1e-6)
+    yield faster("Allen-Cahn 2D, lumped", case("allen_cahn", LUMPED), by_hand, 35, 3e-4)
     exact = case("allen_cahn", "time.scheme=l2", "time.steps=1024").norm
     allowed, quickest = abs(by_hand.norm - exact), None
     # From many steps down, so that an error that passes through zero cannot win by luck.
