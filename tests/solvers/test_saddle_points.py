@@ -91,3 +91,19 @@ def test_a_flow_into_a_closed_box_is_refused():
     flow = Flow(enclosed=True, leak=1.0)
     with pytest.raises(fracfem.RunError, match="out of balance"):
         flow.solve(nullspace=[flow.constant])
+
+
+def test_a_nonlinear_flow_is_refused_without_it_too():
+    flow = Flow(enclosed=True, leak=1e-3)
+    (u, _), (v, _) = ufl.split(flow.u), ufl.split(flow.v)
+    flow.F += inner(grad(u) * u, v) * ufl.dx
+    with pytest.raises(fracfem.RunError, match="null space"):
+        flow.solve()
+
+
+def test_a_body_that_nothing_holds_is_refused():
+    """Its derivative stands under a gradient, and so does not see it drift."""
+    rod = Body(7, comm=COMM)
+    F = ((Caputo(rod.u, 0.5) + rod.u).dx(0) * rod.v.dx(0) * (1 + rod.x[0] / 3) - rod.v) * ufl.dx
+    with pytest.raises(fracfem.RunError, match="null space"):
+        fracfem.solve(Problem(F, rod.u), Uniform(1, 4))

@@ -1,5 +1,7 @@
 """A step's equations as algebra: the residual by rows, and a Jacobian to solve with."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -15,6 +17,8 @@ from fracfem.solvers.timing import Timers
 
 # A direct solve that leaves a relative error above this has not solved anything.
 UNSOLVED = 1e-3
+# A product counts as zero if its terms cancel to this share.
+CANCELLED = 1e-9
 # Data are weighed against at least this share of their terms, so that rounding is no imbalance.
 BALANCE_NOISE = 1e-9
 # A correction by an approximate Jacobian is refined to this share, in at most so many rounds.
@@ -42,7 +46,7 @@ class Algebra:
         # The Jacobian as it was last assembled, which may be newer than the solver's.
         self.entries = np.zeros(len(self.pattern.rows))
         self._stiffening: np.ndarray | None = None
-        self.iterations, self._inspected = 0, False
+        self.iterations = 0
 
     def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
         with self.timers.assembly:
@@ -75,8 +79,8 @@ class Algebra:
             solver.update(entries)
             if self.nullspace:
                 self.nullspace.find_balances(self.matrix(), self._solve_transposed)
-        if not self._inspected and self.subfields.count > 1 and not self.system.bends:
-            self._inspected = True
+        # The rounding of a huge null vector would excuse any residual.
+        if self._may_be_singular:
             self.inspect()
 
     def correction(self, residual: np.ndarray, reduction: float = 1e-8) -> np.ndarray:
@@ -124,7 +128,8 @@ class Algebra:
         first = self.correction(load)
         second = self.correction((load + self.times(first)) * rows)
         errors, sizes = self.subfields.largest(second, first)
-        return np.where(np.isfinite(sizes), errors / np.where(sizes > 0, sizes, np.inf), np.inf)
+        shares = errors / np.where(sizes > 0, sizes, np.inf)
+        return np.where(np.isfinite(sizes), shares, np.inf)
 
     def inspect(self) -> None:
         """Replace a direct solver that cannot solve with `entries`, or refuse a singular matrix."""
@@ -134,11 +139,25 @@ class Algebra:
                 return
             if not self.solver.give_way():
                 # Over a very long step a time derivative is all but lost beside the rest, yet it
-                # still fixes its field. Nothing fixes one that has none.
-                inertia = self.pattern.matrix(np.abs(self.inertia())).sum(axis=0)
-                if ((errors > UNSOLVED) & (self.subfields.largest(inertia)[0] == 0)).any():
+                # still fixes whatever it sees.
+                unsolved = np.flatnonzero(errors > UNSOLVED)
+                if not all(map(self._inertia_sees, unsolved)):
                     raise Singular
                 return
+
+    @cached_property
+    def _may_be_singular(self) -> bool:
+        """Whether some subfield could move as a whole, unseen by any time derivative."""
+        return not all(map(self._inertia_sees, range(self.subfields.count)))
+
+    def _inertia_sees(self, label: int) -> bool:
+        """Tell whether the time derivatives respond to an even change of a subfield."""
+        change = 1.0 * (self.subfields.labels == label)
+        inertia, gather = self.pattern.matrix(self.inertia()), self.numbering.gather
+        response, terms = self.subfields.largest(
+            gather(inertia @ change), gather(abs(inertia) @ change)
+        )
+        return bool((response > CANCELLED * terms).any())
 
     def check_balance(self, increment: np.ndarray) -> None:
         """Refuse data that leave equations with a null space without a solution."""

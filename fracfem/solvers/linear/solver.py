@@ -168,7 +168,11 @@ class LinearSolver(Solver):
             ) from None
         iterations = ksp.getIterationNumber()
         self.iterations += iterations
-        if ksp.getConvergedReason() < 0:
+        reason = ksp.getConvergedReason()
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN and self._true_residual:
+            # GMRES says this when rounding stops it. Newton's method judges what it has reached.
+            return math.isfinite(self._solution.norm())
+        if reason < 0:
             return False
         if self._methods[:2] == ["jacobi", "gamg"] and not self.options.given:
             self._slow_solves += iterations > SLOWEST_JACOBI * math.log(2 / reduction)
