@@ -1,8 +1,9 @@
 """A mesh with its named regions and boundaries."""
 
+import difflib
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from mpi4py import MPI
@@ -10,12 +11,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices, meshtags
 
-from fracfem.errors import InputError, suggest
+from fracfem.errors import InputError, suggest, warn
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 KINDS = ("points", "curves", "surfaces", "volumes")
 # A node lies in a side if it is within this share of the body's extent, or of its own coordinate.
 SIDE_SHARE, SIDE_ROUNDING = 1e-9, 1e-14
+MOST_CHOICES = 30  # names that a message lists
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Group:
     name: str
     members: np.ndarray  # local indices, sorted, ghosts too
     size: int  # on all ranks together
+    strays: int = 0  # the elements that the file gives it, but that are no part of the mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,9 @@ class Domain:
 
     mesh: Mesh
     groups: tuple[Group, ...] = ()
+    _periodic: dict[tuple[str, ...], np.ndarray] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def __post_init__(self) -> None:
         topology = self.mesh.topology
@@ -77,7 +83,7 @@ class Domain:
         """Group numbers for `ds` and `dS`. A facet in several has the number of the smallest."""
         return self._tags(self.mesh.topology.dim - 1, "facet_tags")
 
-    @property
+    @cached_property
     def regions(self) -> tuple[str, ...]:
         """The names of the groups of cells."""
         return self._names(self.mesh.topology.dim)
@@ -98,7 +104,7 @@ class Domain:
         Raises
         ------
         InputError
-            If the mesh has no such region.
+            If the mesh has no such region, or only a part of it.
         """
         members = self._members(region, self.mesh.topology.dim)
         if members is None:
@@ -126,10 +132,9 @@ class Domain:
         Raises
         ------
         InputError
-            If the mesh has no such boundary, or it lies on a periodic side.
+            If the mesh has no such boundary or only a part of it, or it lies on a periodic side.
         """
-        sides = [self._side(axis + end) for axis in periodic for end in ("min", "max")]
-        joined = _union(sides)
+        joined = self._joined(tuple(periodic))
         words = [on] if isinstance(on, str | int | np.integer) else on
         return _union([self._boundary(word, joined) for word in words])
 
@@ -137,7 +142,7 @@ class Domain:
         """Whether any of these facets, on any rank, lies inside the body."""
         topology = self.mesh.topology
         owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-        return self._anywhere(np.setdiff1d(owned, self._outer))
+        return self._anywhere(owned[~self._is_outer[owned]])
 
     def _boundary(self, word: str | int, joined: np.ndarray) -> np.ndarray:
         dim = self.mesh.topology.dim - 1
@@ -146,7 +151,7 @@ class Domain:
         if facets is None:
             keyword = _plain(word)
             if keyword == "all":
-                return np.setdiff1d(self._outer, joined)
+                return self._outer[~joined[self._outer]]
             if keyword not in sides:
                 raise self._unknown(word, dim, ("all", *self._names(dim), *sides))
             facets = self._side(keyword)
@@ -155,7 +160,7 @@ class Domain:
                     f"The mesh has no flat side at '{word}'. "
                     "Use 'all', or give that part of the boundary a physical group in gmsh."
                 )
-        if self._anywhere(np.intersect1d(facets, joined)):
+        if self._anywhere(facets[joined[facets]]):
             raise InputError(
                 f"The boundary '{word}' lies on a periodic side, which takes no other condition. "
                 "Remove the condition there, or take the axis out of `periodic`."
@@ -165,6 +170,30 @@ class Domain:
     @cached_property
     def _outer(self) -> np.ndarray:
         return exterior_facet_indices(self.mesh.topology)
+
+    @cached_property
+    def _is_outer(self) -> np.ndarray:
+        facets = self.mesh.topology.index_map(self.mesh.topology.dim - 1)
+        mask = np.zeros(facets.size_local + facets.num_ghosts, bool)
+        mask[self._outer] = True
+        return mask
+
+    def _joined(self, axes: tuple[str, ...]) -> np.ndarray:
+        """Mark the facets on both sides of these axes, once for any number of boundaries."""
+        if axes not in self._periodic:
+            mask = np.zeros_like(self._is_outer)
+            mask[_union([self._side(axis + end) for axis in axes for end in ("min", "max")])] = True
+            self._periodic[axes] = mask
+        return self._periodic[axes]
+
+    @cached_property
+    def _index(self) -> dict[tuple[int, str, str], list[Group]]:
+        """The groups by their dimension, a way to spell them, and that spelling."""
+        index: dict[tuple[int, str, str], list[Group]] = {}
+        for group in self.groups:
+            for way, word in _spellings(group.name, group.number):
+                index.setdefault((group.dim, way, word), []).append(group)
+        return index
 
     def _side(self, side: str) -> np.ndarray:
         """The outer facets that lie in one face of the bounding box."""
@@ -180,21 +209,34 @@ class Domain:
 
     def _members(self, word: str | int, dim: int) -> np.ndarray | None:
         """Look a group up by its name, then by its number, then regardless of letter case."""
-        groups = [group for group in self.groups if group.dim == dim]
-        found = (
-            [group for group in groups if group.name == word]
-            or [group for group in groups if str(group.number) == str(word)]
-            or [group for group in groups if _plain(group.name) == _plain(word)]
-        )
+        matches = (self._index.get((dim, *spelling)) for spelling in _spellings(word, word))
+        found = next(filter(None, matches), [])
         if len({group.name for group in found}) != 1:
             return None  # names that differ only in letter case must be spelt exactly
-        if not any(group.size for group in found):
-            raise InputError(
-                f"The group '{word}' holds no {'cell' if dim == self.mesh.topology.dim else 'face'}"
-                " of the mesh. In gmsh, a curve or surface inside the body must be embedded in it "
-                "(`Curve{...} In Surface{...}`, or `BooleanFragments`)."
-            )
+        if any(group.strays for group in found) or not any(group.size for group in found):
+            raise InputError(self._not_whole(word, found))
         return _union([group.members for group in found])
+
+    def _not_whole(self, word: str | int, groups: list[Group]) -> str:
+        """Explain that a group has elements which the mesh has not, and what to do."""
+        dim, top = groups[0].dim, self.mesh.topology.dim
+        size, strays = sum(g.size for g in groups), sum(g.strays for g in groups)
+        part, own, body = "cell" if dim == top else "face", KINDS[dim][:-1], KINDS[top][:-1]
+        fault = f"The group '{word}' holds no {part} of the mesh."
+        if size:
+            fault = (
+                f"The group '{word}' is not whole: {strays:,} of its {size + strays:,} elements "
+                f"are no {part}s of the mesh."
+            )
+        if dim == top:
+            return f"{fault} Check that its tags and its {own}s belong to this mesh."
+        return (
+            f"{fault} Its {own} may be a copy of an outer {'edge' if dim == 1 else own}: then the "
+            f"body's own {own} belongs in the group, in place of the copy. Only a {own} that lies "
+            f"inside the body is to be embedded, with `{own.title()}{{...}} In {body.title()}"
+            f"{{...}};`. If it bounds a {body} that was not saved, give that a group. Tags in an "
+            ".xdmf file must come from this same mesh."
+        )
 
     def _unknown(self, word: str | int, dim: int, choices: Sequence[str]) -> InputError:
         role = "region" if dim == self.mesh.topology.dim else "boundary"
@@ -205,6 +247,8 @@ class Domain:
                 break
         if not choices:
             return InputError(f"{message}Regions are the physical groups of a gmsh mesh.")
+        if len(choices) > MOST_CHOICES:
+            choices = difflib.get_close_matches(str(word), choices, MOST_CHOICES, cutoff=0)
         return InputError(message + suggest(str(word), choices))
 
     def _names(self, dim: int) -> tuple[str, ...]:
@@ -214,6 +258,9 @@ class Domain:
         groups = sorted((g for g in self.groups if g.dim == dim), key=lambda group: group.size)
         if not groups:
             return None
+        for group in groups:
+            if group.strays:
+                warn(f"`{name}` lacks a part of a group. {self._not_whole(group.name, [group])}")
         numbers = np.concatenate([np.full(len(g.members), g.number, np.int32) for g in groups])
         members, first = np.unique(np.concatenate([g.members for g in groups]), return_index=True)
         tags = meshtags(self.mesh, dim, members, numbers[first])
@@ -234,6 +281,12 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 def _union(sets: Sequence[np.ndarray]) -> np.ndarray:
     return np.unique(np.concatenate([np.empty(0, np.int32), *sets]))
+
+
+def _spellings(name: str | int, number: str | int) -> list[tuple[str, str]]:
+    """The ways to find a group, in the order in which they are tried. A number is never a name."""
+    exact = [("name", name)] if isinstance(name, str) else []
+    return [*exact, ("number", str(number)), ("plain", _plain(name))]
 
 
 def _plain(word: str | int) -> str:

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
 from fracfem.plots.views import Panel
-from fracfem.storage.whole_files import reporting
+from fracfem.storage.whole_files import replacing, reporting
 
 DPI = 120
 FAR = 1e4  # times its length from the origin, an axis has labels too long to fit
@@ -48,9 +48,8 @@ def figure(path: str | os.PathLike, width: float, height: float) -> Iterator[Fig
         drawing = Figure((width, height), DPI)
         canvas = FigureCanvasAgg(drawing)
         yield drawing
-        with reporting(f"The plot '{path}' could not be written"):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            canvas.print_png(path, pil_kwargs={"compress_level": 2})
+        with reporting(f"The plot '{path}' could not be written"), replacing(Path(path)) as file:
+            canvas.print_png(file, pil_kwargs={"compress_level": 2})
 
 
 @contextmanager

@@ -17,10 +17,10 @@ from fracfem.storage.sharing import ranks_apart
 from fracfem.storage.vtu import Piece
 from fracfem.storage.whole_files import replacing, reporting
 
-FRAME_FILE = re.compile(r"(\d{6,})(_\d+)?\.p?vtu")
+FRAME_FILE = re.compile(r"(\d{6,})(_\d+)?\.p?vtu(\.partial)?")
 PARTIAL = "index.partial"
-OPENING = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
-CLOSING = "</Collection>\n</VTKFile>\n"
+OPENING = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+CLOSING = b"</Collection>\n</VTKFile>\n"
 
 
 class Frame(TypedDict):
@@ -33,7 +33,7 @@ class Frame(TypedDict):
 class FieldWriter:
     """Writes `NAME.pvd` and `NAME_frames/`. Every call is collective.
 
-    The index is replaced only when a frame is whole, so it is valid whenever the job is killed.
+    A frame enters the index only when it is whole, so that is valid whenever the job is killed.
     Each frame has its own copy of the mesh, so a resumed run may have any number of ranks: pass
     the earlier writer's `frames` as `kept`, and any others in the folder are dropped. All files
     end up in the folder that rank 0 sees.
@@ -60,6 +60,7 @@ class FieldWriter:
         self._writers = [rank for rank, has_cells in enumerate(filled) if has_cells]
         self._apart: list[int] = []  # the ranks that do not see rank 0's folder
         self._frames = list(kept)
+        self._length = 0  # of the index, as rank 0 last left it
         with self._reporting(), together(self._comm):
             if self._comm.rank == 0:
                 self._drop_others()
@@ -88,12 +89,11 @@ class FieldWriter:
                 if rank == 0:
                     if shared:
                         self._write_file(frame["file"], [self._piece.summary(pieces.values())])
-                    self._write_index([*self._frames, frame])
+                    self._extend_index(frame)
         self._frames.append(frame)
 
     def _write_file(self, name: str, parts: list[bytes]) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        with (self._folder / name).open("wb") as file:
+        with replacing(self._folder / name) as file:
             file.writelines(parts)
 
     def _relay(self, sender: int, name: str, parts: list[bytes]) -> None:
@@ -111,19 +111,42 @@ class FieldWriter:
             self._index.unlink(missing_ok=True)
         for file in self._folder.glob("*"):
             match = FRAME_FILE.fullmatch(file.name)
-            if match and int(match[1]) >= len(self._frames):
+            if match and (match[3] or int(match[1]) >= len(self._frames)):
                 file.unlink()
         (self._folder / PARTIAL).unlink(missing_ok=True)
         with suppress(OSError):  # it stays unless it is empty
             self._folder.rmdir()
 
     def _write_index(self, frames: list[Frame]) -> None:
-        folder = self._folder.name  # it was checked, and needs no escaping
-        entries = (
-            f'<DataSet timestep="{f["t"]!r}" file="{folder}/{f["file"]}"/>\n' for f in frames
-        )
+        text = b"".join([OPENING, *map(self._entry, frames), CLOSING])
         with replacing(self._index, self._folder / PARTIAL) as file:
-            file.write(f"{OPENING}{''.join(entries)}{CLOSING}".encode())
+            file.write(text)
+        self._length = len(text)
+
+    def _extend_index(self, frame: Frame) -> None:
+        """Write one entry over the index's closing lines, at a cost that does not grow with it."""
+        if not (
+            self._frames and self._index.exists() and self._index.stat().st_size == self._length
+        ):
+            return self._write_index([*self._frames, frame])
+        entry = self._entry(frame)
+        with self._index.open("r+b", buffering=0) as file:
+            try:
+                # Blank space first, so that a full disk shows while the index is still valid.
+                file.seek(self._length)
+                blank = b" " * len(entry)
+                while blank:
+                    blank = blank[file.write(blank) :]
+            except OSError:
+                file.truncate(self._length)
+                raise
+            file.seek(self._length - len(CLOSING))
+            file.write(entry + CLOSING)
+        self._length += len(entry)
+
+    def _entry(self, frame: Frame) -> bytes:
+        file = f"{self._folder.name}/{frame['file']}"  # the name was checked, and needs no escaping
+        return f'<DataSet timestep="{frame["t"]!r}" file="{file}"/>\n'.encode()
 
     def _reporting(self) -> AbstractContextManager[None]:
         failure = f"A field could not be written to '{self._folder}'"

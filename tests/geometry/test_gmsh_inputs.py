@@ -24,6 +24,7 @@ def marker(tmp_path):
         'OnelabRun("job", "touch {}");',
         'Field[1] = ExternalProcess; Field[1].CommandLine = "touch {}";',
         'CreateDir "{}";',
+        "Plugin(Probe).Run; // {}",
         'General.LogFileName = "{}";',
     ],
 )
@@ -32,7 +33,9 @@ def test_commands_are_refused_with_their_line(tmp_path, marker, command):
         read_mesh(geo(tmp_path, SLAB + command.format(marker)))
 
 
-@pytest.mark.parametrize("reader", ['Include "more.geo";', 'Merge "more.txt";'])
+@pytest.mark.parametrize(
+    "reader", ['Include "more.geo";', 'Merge "more.txt";', 'Merge StrCat("more.pos", "");']
+)
 def test_included_files_are_checked_too(tmp_path, marker, reader):
     geo(tmp_path, f'SystemCall "touch {marker}";', reader.split('"')[1])
     with pytest.raises(InputError, match=r"Line 1 of .*more\..*SystemCall"):
@@ -42,7 +45,7 @@ def test_included_files_are_checked_too(tmp_path, marker, reader):
 @pytest.mark.parametrize(
     ("reader", "message"),
     [
-        ('Include StrCat("more", ".geo");', "plain quotes"),
+        ('Include StrCat("more", ".geo");', r"Line 11 .* no file .*more\.geo"),
         ('Include "absent.geo";', "no file"),
         ('Include "model.geo";', "without end"),
     ],

@@ -326,3 +326,18 @@ def test_missing_system_libraries_are_named(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(InputError, match=r"libGLU\.so\.1.*apt install libglu1-mesa"):
         read_mesh(geo(tmp_path, SLAB))
+
+
+@pytest.mark.parametrize("end", ["0, 0, -2", "0, 2, 0", "1.2, 0, 1.6"])
+def test_a_column_along_any_axis(tmp_path, end):
+    script = f"Point(1) = {{0, 0, 0}}; Point(2) = {{{end}}}; Line(1) = {{1, 2}};"
+    domain = read_mesh(msh(tmp_path, script + "Physical Curve(1) = {1};", version=2.2))
+    assert (measure(domain.mesh), len(domain.facets("all"))) == (pytest.approx(2), 2)
+
+
+@pytest.mark.parametrize("counts", ["1 100000000 1 100000000\n2 1 0 3", "1 3 1 3\n2 1 0 100000000"])
+def test_false_counts(tmp_path, counts):
+    nodes = f"$Nodes\n{counts}\n1\n2\n3\n0 0 0\n1 0 0\n0 1 0\n$EndNodes\n"
+    cells = "$Elements\n1 1 1 1\n2 1 2 1\n1 1 2 3\n$EndElements\n"
+    with pytest.raises(InputError, match="claims"):
+        read_mesh(geo(tmp_path, f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n{nodes}{cells}", "m.msh"))

@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem
-from geometry.samples import GROUPED, SHAPES, count, geo, msh
+from geometry.samples import GROUPED, SHAPES, count, geo, measure, msh
 
-from fracfem.errors import FracfemWarning, InputError
+from fracfem.errors import InputError
 from fracfem.geometry import reference
 from fracfem.geometry.meshes.loading import read_mesh
 from fracfem.geometry.meshes.mesh_checks import check_cells, check_facets
@@ -139,9 +139,11 @@ def test_scripts(tmp_path, unit):
     assert len(domain.facets("all")) == 16 and domain.mesh.geometry.dim == 2
 
 
-def test_a_scaling_that_gmsh_applies_only_on_saving_is_named(tmp_path):
-    with pytest.warns(FracfemWarning, match="ScalingFactor"):
-        read_mesh(geo(tmp_path, GROUPED + "Mesh.ScalingFactor = 1e-9;\n"))
+@pytest.mark.filterwarnings("error")
+def test_a_script_is_scaled_as_gmsh_saves_it(tmp_path):
+    domain = read_mesh(geo(tmp_path, GROUPED + "Mesh.ScalingFactor = 1e-9;\n"), size=0.5)
+    assert measure(domain.mesh) / 1e-18 == pytest.approx(3)
+    assert len(domain.facets("inlet")) == 2
 
 
 def test_cells_that_rounding_would_swallow_are_refused():

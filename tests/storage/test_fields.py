@@ -1,4 +1,6 @@
 import os
+import resource
+from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import meshio
@@ -9,6 +11,7 @@ from geometry.samples import DISC, SHAPES, count, field, msh, polynomial, unit, 
 
 from fracfem.errors import InputError, RunError
 from fracfem.geometry.meshes.loading import read_mesh
+from fracfem.plots.png_files import plot_steps
 from fracfem.storage.field_series import FieldWriter
 
 # The edges of each cell in the order in which VTK lists their nodes, for files of version 1.0.
@@ -104,3 +107,44 @@ def test_a_failed_frame_leaves_the_index_valid(tmp_path):
 def test_a_name_cannot_leave_the_folder(tmp_path):
     with pytest.raises(InputError, match="name"):
         FieldWriter(tmp_path / "in", field(unit("interval"), 1).function_space, name="../u")
+
+
+@contextmanager
+def files_of_at_most(size):
+    """Stand in for a disk that fills."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize("filling", ["u.pvd", "u_frames/000000.vtu"])
+def test_a_full_disk_leaves_no_file_half_written(tmp_path, filling):
+    u = field(unit("interval"), 1)
+    writer = FieldWriter(tmp_path, u.function_space)
+    for t in range(50):
+        writer.write(u.x.array, t)
+    size = (tmp_path / filling).stat().st_size + (9 if filling == "u.pvd" else -9)
+    with pytest.raises(RunError, match="could not be written"), files_of_at_most(size):
+        writer.write(u.x.array, 50)
+    assert [t for t, _ in index(tmp_path)] == list(range(50))
+    assert all(len(meshio.read(file).points) == 4 for file in (tmp_path / "u_frames").iterdir())
+
+
+def test_a_full_disk_leaves_the_earlier_plot(tmp_path):
+    plot_steps(tmp_path / "steps.png", [0, 1, 3])
+    before = (tmp_path / "steps.png").read_bytes()
+    with pytest.raises(RunError, match="could not be written"), files_of_at_most(1000):
+        plot_steps(tmp_path / "steps.png", [0, 1, 2])
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
+def test_the_index_grows_in_place(tmp_path):
+    u = field(unit("interval"), 1)
+    writer = FieldWriter(tmp_path, u.function_space)
+    writer.write(u.x.array, 0)
+    with (tmp_path / "u.pvd").open() as opened:
+        writer.write(u.x.array, 1)
+        assert len(ElementTree.parse(opened).findall(".//DataSet")) == 2

@@ -1,151 +1,107 @@
-"""Reading an XDMF mesh with its tags, as DOLFINx or meshio writes it."""
+"""Reading an XDMF mesh with its tags, as DOLFINx, old DOLFIN or meshio writes it."""
 
-import math
-import os
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from xml.etree import ElementTree
-
-from mpi4py import MPI
 
 import numpy as np
-from dolfinx.io import XDMFFile
-from dolfinx.mesh import create_mesh, entities_to_geometry
 
 from fracfem.errors import InputError
-from fracfem.geometry import reference
-from fracfem.geometry.meshes.raw_mesh import Label, RawMesh, tidy
+from fracfem.geometry.formats.blocks import Block, assemble
+from fracfem.geometry.formats.isolated.workers import Crashed
+from fracfem.geometry.formats.xdmf_grids import Grid, read_grids
+from fracfem.geometry.meshes.raw_mesh import NO_NODE, Label, RawMesh
 
-DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetra": 3, "hexah": 3}
-CURE = (
-    "Use the .msh that it came from, or write it again with DOLFINx, or with meshio's "
-    "`write(name, compression=None)`."
-)
+CURE = "Use the .msh that it came from, or write it again with DOLFINx or meshio."
+# Old DOLFIN gives what is not tagged the largest number of its type.
+UNTAGGED = np.iinfo(np.int32).max
+# A point of another grid is a point of the mesh if it is this much nearer to it than to any other.
+# That allows for a file in single precision, whatever the unit of length.
+NEARER = 100
 
 
-def read_xdmf(path: Path) -> RawMesh:
-    """The first grid of the highest dimension is the mesh. Whole numbers on cells are tags."""
-    try:
-        tree = ElementTree.parse(path)
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise InputError(f"The mesh '{path}' is not whole XML: {error}. {CURE}") from None
-    grids = [grid for grid in tree.findall("Domain/Grid") if grid.find("Topology") is not None]
-    for index, grid in enumerate(grids):
-        grid.set("Name", str(index))  # they may have none, or the same one
-    dims = {grid: _dimension(grid, path) for grid in grids}
-    bodies = [grid for grid in grids if grid.find("Geometry") is not None and dims[grid]]
-    if not bodies:
+def read_xdmf(path: Path, facets: Path | None, notes: list[str]) -> RawMesh:
+    """Read the first grid of the highest dimension, with the tags on its cells and facets."""
+    grids = _grids(path)
+    bodies = [grid for grid in grids if grid.points is not None and grid.dim > 0]
+    body = max(bodies, key=lambda grid: grid.dim, default=None)
+    if body is None or body.points is None:
         raise InputError(f"The file '{path}' has no grid with both cells and points. {CURE}")
-    body = max(bodies, key=dims.__getitem__)
-    _check_lengths(grids, path)
-    stores = _stores(grids, path)
-    encoding = XDMFFile.Encoding.HDF5 if stores else XDMFFile.Encoding.ASCII
-    with tempfile.TemporaryDirectory(prefix="fracfem-") as folder, _hdf5_silenced():
-        # DOLFINx looks for the data under the name of the XML file, whatever that says.
-        copy = Path(folder, "mesh.xdmf")
-        tree.write(copy)
-        for store in stores:
-            copy.with_suffix(".h5").symlink_to(store.resolve())
-        try:
-            with XDMFFile(MPI.COMM_SELF, copy, "r", encoding) as file:
-                return _read(file, body, dims)
-        except (RuntimeError, ValueError, IndexError) as error:
-            cause = str(error).replace(str(copy.with_suffix("")), path.stem).rstrip(".")
-            if cause == "Failed to read HDF5 data":  # the PyPI wheel's HDF5 has no zlib
-                cause = "its data are damaged, or compressed in a way that this HDF5 cannot undo"
-            raise InputError(f"The mesh '{path}' cannot be read: {cause}. {CURE}") from None
-
-
-def _read(file: XDMFFile, body: ElementTree.Element, dims: dict) -> RawMesh:
-    name = body.attrib["Name"]
-    shape, degree = file.read_cell_type(name)
-    cells, points = file.read_topology_data(name), file.read_geometry_data(name)
-    if cells.shape[1] != reference.lagrange(shape.name, degree).dim:
-        raise ValueError("its cells lack inner nodes")
-    if not cells.size or cells.min() < 0 or cells.max() >= len(points):
-        raise ValueError("its cells are missing, or refer to points that it does not have")
-    tagged = [(grid, _tag_name(grid)) for grid, dim in dims.items() if dim >= dims[body] - 1]
-    groups: dict[Label, np.ndarray] = {}
-    mesh = None
-    for grid, attribute in tagged:
-        if attribute is None:
-            continue
-        mesh = mesh or create_mesh(
-            MPI.COMM_SELF, cells, reference.lagrange(shape.name, degree), points, None, 64
-        )
-        dim = dims[grid]
-        mesh.topology.create_connectivity(dim, dims[body])
-        tags = file.read_meshtags(mesh, grid.attrib["Name"], attribute)
-        cell = shape.name if dim == dims[body] else reference.facet_type(shape.name)
-        corners = len(reference.vertices(cell)) if dim else 1
-        nodes = entities_to_geometry(mesh, dim, tags.indices)[:, :corners]
-        rows = np.asarray(mesh.geometry.input_global_indices)[nodes]
-        for number in np.unique(tags.values).tolist():
-            label, members = (dim, number, str(number)), rows[tags.values == number]
-            groups[label] = np.vstack([groups.get(label, rows[:0]), members])
-    return tidy(shape.name, degree, points.astype(float), cells, groups)
-
-
-def _dimension(grid: ElementTree.Element, path: Path) -> int:
-    topology = grid.findall("Topology")[0]
-    kind = topology.get("TopologyType") or topology.get("Type") or ""
-    if kind[:5].lower() not in DIMENSIONS:
-        raise InputError(
-            f"The mesh '{path}' has cells of type '{kind}'. An .xdmf grid must be all intervals, "
-            "triangles, quadrilaterals, tetrahedra or hexahedra. Save one kind, or use a .msh."
-        )
-    topology.set("TopologyType", kind)
-    return DIMENSIONS[kind[:5].lower()]
-
-
-def _tag_name(grid: ElementTree.Element) -> str | None:
-    names = [
-        attribute.get("Name", "")
-        for attribute in grid.findall("Attribute[@Center='Cell']")
-        for data in attribute.findall("DataItem")
-        if "Float" not in (data.get("NumberType"), data.get("DataType"))
-    ]
-    # meshio also saves gmsh's entity numbers, which are not groups.
-    return next((n for n in names if n == "gmsh:physical" or not n.startswith("gmsh:")), None)
-
-
-def _check_lengths(grids: list[ElementTree.Element], path: Path) -> None:
-    """DOLFINx does not count numbers that stand in the XML, and would read past their end."""
-    for item in (item for grid in grids for item in grid.findall(".//DataItem[@Format='XML']")):
-        sizes, found = item.get("Dimensions", "").split(), len((item.text or "").split())
-        if not all(map(str.isdecimal, sizes)) or math.prod(map(int, sizes)) != found:
+    points, dim = body.points, body.dim
+    groups: dict[Label, list[Block]] = {}
+    for grid in grids:
+        if grid.dim == dim and grid.points is not None and not np.array_equal(grid.points, points):
+            notes.append(f"'{path}' holds several meshes. Only the first is read.")
+        else:
+            for label, block in _tagged(path, grid, points, (dim, dim - 1), notes):
+                groups.setdefault(label, []).append(block)
+    if facets is not None:
+        found = [
+            pair
+            for grid in _grids(facets)
+            for pair in _tagged(facets, grid, points, (dim - 1,), notes)
+        ]
+        if not found:
             raise InputError(
-                f"The mesh '{path}' cannot be read: an array of shape ({', '.join(sizes)}) "
-                f"holds {found} numbers. {CURE}"
+                f"`facets` is '{facets}', which has no whole numbers on elements of dimension "
+                f"{dim - 1}, the facets of '{path}'. Give the file that holds the facets' tags."
             )
+        for label, block in found:
+            groups.setdefault(label, []).append(block)
+    cells = [block for block in body.blocks if block.kind.dim == dim]
+    return assemble(path, points, cells, dict(sorted(groups.items())))
 
 
-def _stores(grids: list[ElementTree.Element], path: Path) -> set[Path]:
-    """The HDF5 file that holds the numbers, if one does."""
-    items = [item for grid in grids for item in grid.findall(".//DataItem[@Format='HDF']")]
-    stores = set()
-    for item in items:
-        name, _, dataset = (item.text or "").strip().rpartition(":")
-        item.text = f"mesh.h5:{dataset}"
-        stores.add(path.parent / name)
-    if len(stores) > 1:
-        raise InputError(f"The mesh '{path}' is spread over several HDF5 files. {CURE}")
-    for store in stores:
-        if not store.is_file():
-            raise InputError(f"The mesh '{path}' keeps its data in '{store}'. Copy that file too.")
-    return stores
-
-
-@contextmanager
-def _hdf5_silenced() -> Iterator[None]:
-    """HDF5 prints its own stack of calls for a damaged file, before the error that we report."""
-    kept = os.dup(2)
+def _grids(path: Path) -> list[Grid]:
     try:
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(kept, 2)
-        os.close(kept)
+        grids = read_grids(path)
+        for points, blocks, _ in grids:
+            for _, rows in blocks:
+                if points is not None and (rows.min() < 0 or rows.max() >= len(points)):
+                    raise ValueError("its cells refer to points that it does not have")
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The mesh '{path}' cannot be read: {error}. {CURE}") from None
+    except Crashed:
+        raise InputError(f"The mesh '{path}' cannot be read: HDF5 crashed on it. {CURE}") from None
+    return grids
+
+
+def _tagged(
+    path: Path, grid: Grid, points: np.ndarray, dims: tuple[int, ...], notes: list[str]
+) -> Iterator[tuple[Label, Block]]:
+    """Sort a grid's elements of these dimensions by their tags, in the numbering of `points`."""
+    if not grid.tags or not any(block.kind.dim in dims for block in grid.blocks):
+        return
+    name, *others = grid.tags
+    if others:
+        notes.append(
+            f"'{path}' has several sets of whole numbers on the same elements. The groups are "
+            f"those of '{name}', and not of {', '.join(map(repr, others))}."
+        )
+    numbering = None if grid.points is None else _matches(grid.points, points)
+    ends = np.cumsum([len(block.rows) for block in grid.blocks])
+    for (kind, rows), tags in zip(grid.blocks, np.split(grid.tags[name], ends[:-1]), strict=True):
+        if kind.dim not in dims:
+            continue
+        if numbering is None:
+            rows = np.where((rows >= 0) & (rows < len(points)), rows, NO_NODE)
+        else:
+            rows = numbering[rows]
+        order = np.argsort(tags, kind="stable")
+        values, starts = np.unique(tags[order], return_index=True)
+        for value, members in zip(values.tolist(), np.split(rows[order], starts[1:]), strict=True):
+            if abs(value) < UNTAGGED:
+                yield (kind.dim, int(value), str(int(value))), Block(kind, members)
+
+
+def _matches(own: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Find each of a grid's own points among those of the mesh."""
+    if own is points or np.array_equal(own, points):
+        return np.arange(len(points))
+    if not (np.isfinite(own).all() and np.isfinite(points).all()):
+        return np.full(len(own), NO_NODE)
+    from scipy.spatial import KDTree
+
+    distances, nearest = KDTree(points).query(own, k=2)
+    return np.where(NEARER * distances[:, 0] < distances[:, 1], nearest[:, 0], NO_NODE)

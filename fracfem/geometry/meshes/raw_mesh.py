@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from fracfem.geometry.rounding import coordinate_noise
 type Label = tuple[int, int, str]  # a group's dimension, number and name
 
 PLANE = 1e-12  # coordinates below this share of the body's size count as zero
+NO_NODE = -1  # stands in a group's member for a point that no cell has
+
+
+class Found(NamedTuple):
+    """Where a group's members are among the cells, or among the facets of each cell in turn."""
+
+    places: np.ndarray
+    width: int  # the places that a cell has
+    size: int  # the members that were found, each counted once
+    strays: int  # the members that were not
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +50,8 @@ class RawMesh:
     def facet_keys(self) -> np.ndarray:
         """A key for each facet of each cell, which neighbours share."""
         sides = reference.facet_vertices(self.cell)
-        return np.column_stack([keys(self.cells[:, side]) for side in sides])
+        hashes = scramble(np.arange(len(self.points)))[self.corners]
+        return np.column_stack([hashes[:, side].sum(axis=1) for side in sides])
 
     def members_among(self, cells: np.ndarray) -> list[tuple[np.ndarray, int]]:
         """For each group, its places in these cells or their flattened facets, and its size.
@@ -53,35 +65,38 @@ class RawMesh:
         entries, position = entries[order], position[order]
         ends = np.searchsorted(groups[entries], np.arange(len(self.groups) + 1))
         return [
-            (position[start:end] * width + sides[entries[start:end]], count)
-            for (_, width, count), start, end in zip(self._places, ends, ends[1:], strict=False)
+            (position[start:end] * found.width + sides[entries[start:end]], found.size)
+            for found, start, end in zip(self.found, ends, ends[1:], strict=False)
         ]
 
     @cached_property
     def _memberships(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A table of groups and facets, sorted by cell, after the row at which each cell starts."""
-        cells, sides = np.hstack([np.divmod(places, width) for places, width, _ in self._places])
-        groups = np.repeat(np.arange(len(self.groups)), [len(row[0]) for row in self._places])
+        cells, sides = np.hstack([np.divmod(found.places, found.width) for found in self.found])
+        groups = np.repeat(np.arange(len(self.groups)), [len(found.places) for found in self.found])
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(len(self.cells) + 1))
         return starts, groups[order], sides[order]
 
     @cached_property
-    def _places(self) -> list[tuple[np.ndarray, int, int]]:
-        """For each group: its places among all cells or facets, the places per cell, its size."""
+    def found(self) -> list[Found]:
+        """Look up the members of each group."""
+        if not self.groups:
+            return []
         tables = {self.dim: keys(self.corners)[:, None], self.dim - 1: self.facet_keys}
         orders = {dim: np.argsort(table, axis=None) for dim, table in tables.items()}
         ordered = {dim: table.ravel()[orders[dim]] for dim, table in tables.items()}
         found = []
         for (dim, _, _), members in self.groups.items():
             if dim not in tables:
-                found.append((np.empty(0, np.int64), 1, 0))
+                found.append(Found(np.empty(0, np.int64), 1, 0, 0))
                 continue
-            wanted = np.unique(keys(members))
+            wanted, repeats = np.unique(keys(members), return_counts=True)
             first = np.searchsorted(ordered[dim], wanted)
             counts = np.searchsorted(ordered[dim], wanted, side="right") - first
             places = orders[dim][ranges(first, counts)]
-            found.append((places, tables[dim].shape[1], int(np.count_nonzero(counts))))
+            size, strays = int(np.count_nonzero(counts)), int(repeats[counts == 0].sum())
+            found.append(Found(places, tables[dim].shape[1], size, strays))
         return found
 
 
@@ -93,8 +108,10 @@ def tidy(
     cells = cells[np.sort(np.unique(keys(cells), return_index=True)[1])]
     used = np.zeros(len(points), bool)
     used[cells] = True
-    number, points = np.cumsum(used) - 1, points[used]
-    groups = {label: number[rows[used[rows].all(axis=1)]] for label, rows in groups.items()}
+    number, points = np.where(used, np.cumsum(used) - 1, NO_NODE), points[used]
+    groups = {
+        label: np.where(rows == NO_NODE, NO_NODE, number[rows]) for label, rows in groups.items()
+    }
     if np.isfinite(points).all():
         noise = PLANE * np.ptp(points, axis=0).max() + coordinate_noise(points)
         while points.shape[1] > reference.DIMENSIONS[cell] and abs(points[:, -1]).max() <= noise:
@@ -112,7 +129,7 @@ def scramble(numbers: np.ndarray) -> np.ndarray:
 
 def keys(rows: np.ndarray) -> np.ndarray:
     """A hash of each row of node numbers, whatever their order."""
-    return scramble(np.arange(rows.max(initial=0) + 1))[rows].sum(axis=1)
+    return scramble(rows).sum(axis=1)
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:

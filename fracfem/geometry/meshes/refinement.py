@@ -1,13 +1,21 @@
 """Halving every edge of a mesh. The new cells fill the old ones exactly, curved ones too."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fracfem.geometry import reference
+from fracfem.geometry.meshes.diagonals import TURNS, best_turns
 from fracfem.geometry.meshes.raw_mesh import RawMesh, scramble
 
 
-def bisect(raw: RawMesh) -> RawMesh:
-    """Halve every edge. The children of cell c are numbered from c·2^dim, and keep its groups."""
+def bisect(raw: RawMesh, legacy: bool = False) -> RawMesh:
+    """Halve every edge. The children of cell c are numbered from c·2^dim, and keep its groups.
+
+    `legacy` cuts every tetrahedron as it is numbered, which spoils its shape, as release 0.1.0 did.
+    """
+    if raw.cell == "tetrahedron" and not legacy:
+        raw = _turned(raw)
     places, nodes = _child_nodes(raw.cell, raw.degree)
     names = _names(raw.corners, raw.cell, places, raw.degree)
     known, first, numbers = np.unique(names.ravel(), return_index=True, return_inverse=True)
@@ -21,8 +29,12 @@ def bisect(raw: RawMesh) -> RawMesh:
     cells = numbers.reshape(names.shape)[:, nodes].reshape(-1, nodes.shape[1])
 
     groups = {}
-    for label, rows in raw.groups.items():
-        cell = raw.cell if label[0] == raw.dim else reference.facet_type(raw.cell)
+    cell, children = reference.facet_type(raw.cell), cells.reshape(len(raw.cells), len(nodes), -1)
+    for (label, rows), members in zip(raw.groups.items(), raw.found, strict=True):
+        if label[0] == raw.dim:
+            rows = children[members.places].reshape(-1, nodes.shape[1])
+            groups[label] = rows[:, : raw.corners.shape[1]]
+            continue
         if not len(rows):
             groups[label] = rows
             continue
@@ -34,6 +46,15 @@ def bisect(raw: RawMesh) -> RawMesh:
         found = np.searchsorted(known, wanted).clip(max=len(known) - 1)
         groups[label] = found[(known[found] == wanted).all(axis=1)]
     return RawMesh(raw.cell, raw.degree, points, cells, groups)
+
+
+def _turned(raw: RawMesh) -> RawMesh:
+    """Renumber each tetrahedron's nodes so that it is cut along its shortest diagonal."""
+    chosen = best_turns(raw.points[raw.corners])
+    nodes, vertices = reference.lagrange(raw.cell, raw.degree).points, reference.vertices(raw.cell)
+    shape = reference.basis(raw.cell, 1, nodes)
+    orders = np.array([reference.nearest(shape @ vertices[turn], nodes) for turn in TURNS])
+    return replace(raw, cells=np.take_along_axis(raw.cells, orders[chosen], axis=1))
 
 
 def _child_nodes(cell: str, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -65,6 +65,11 @@ def order_for_reading(V: FunctionSpace, stored: Description, path: str | os.Path
         raise other_space from None
     slabs = Slabs(V, node_keys(V))
     if (stored["space"], stored["length"]) != (fingerprint(V), sum(slabs.sizes)):
+        if V.mesh.topology.cell_name() == "tetrahedron":
+            raise InputError(
+                f"{other_space} If `read_mesh` refined these tetrahedra, give it `legacy=True`: "
+                "release 0.1.0, which wrote the checkpoint, cut them in another way."
+            )
         raise other_space
     if V.element.needs_dof_transformations and stored["ranks"] != V.mesh.comm.size:
         raise other_orientation
