@@ -95,4 +95,4 @@ def _members(block: Block, cell: str, points: np.ndarray) -> np.ndarray:
         return _cells(block, cell, points)[:, :count]
     if kind.vertices != count:
         return np.full((len(rows), count), NO_NODE)
-    return rows[:, [0, 1, 3, 2]] if kind.cell == "quadrilateral" else rows[:, :count]
+    return rows[:, :count]

@@ -29,7 +29,7 @@ class RawMesh:
     """The points of a mesh, the nodes of each cell, and the members of each group.
 
     Nodes are in Basix's order within a cell, so its vertices come first. A group lists the vertices
-    of its members, a row each. Only groups of cells and of facets have members.
+    of its members, a row each and in any order. Only groups of cells and of facets have members.
     """
 
     cell: str

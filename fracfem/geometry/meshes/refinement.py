@@ -6,7 +6,7 @@ import numpy as np
 
 from fracfem.geometry import reference
 from fracfem.geometry.meshes.diagonals import TURNS, best_turns
-from fracfem.geometry.meshes.raw_mesh import RawMesh, scramble
+from fracfem.geometry.meshes.raw_mesh import RawMesh, ranges, scramble
 
 
 def bisect(raw: RawMesh, legacy: bool = False) -> RawMesh:
@@ -28,23 +28,21 @@ def bisect(raw: RawMesh, legacy: bool = False) -> RawMesh:
         points += column[place, None] * (raw.points[raw.cells[parent, node]] - origin)
     cells = numbers.reshape(names.shape)[:, nodes].reshape(-1, nodes.shape[1])
 
-    groups = {}
-    cell, children = reference.facet_type(raw.cell), cells.reshape(len(raw.cells), len(nodes), -1)
-    for (label, rows), members in zip(raw.groups.items(), raw.found, strict=True):
+    groups, sides = {}, reference.facet_vertices(raw.cell)
+    for label, members in zip(raw.groups, raw.found, strict=True):
         if label[0] == raw.dim:
-            rows = children[members.places].reshape(-1, nodes.shape[1])
-            groups[label] = rows[:, : raw.corners.shape[1]]
+            rows = ranges(len(nodes) * members.places, np.full(len(members.places), len(nodes)))
+            groups[label] = cells[rows, : raw.corners.shape[1]]
             continue
-        if not len(rows):
-            groups[label] = rows
-            continue
-        if cell == "point":
+        # A facet's vertices are taken from its cell, since files list them in any order.
+        owner, side = np.divmod(members.places, members.width)
+        rows = raw.cells[owner[:, None], sides[side]]
+        if raw.dim == 1:
             wanted = scramble(rows) * np.uint64((2 * raw.degree) ** 3)
         else:
-            corners = np.concatenate(reference.children(cell))
-            wanted = _names(rows, cell, corners, raw.degree).reshape(-1, rows.shape[1])
-        found = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-        groups[label] = found[(known[found] == wanted).all(axis=1)]
+            facet = reference.facet_type(raw.cell)
+            wanted = _names(rows, facet, np.concatenate(reference.children(facet)), raw.degree)
+        groups[label] = np.searchsorted(known, wanted).reshape(-1, rows.shape[1])
     return RawMesh(raw.cell, raw.degree, points, cells, groups)
 
 
