@@ -26,6 +26,7 @@ class Mesh:
     cells: tuple[int, ...] | None = None
     cell: str | None = None
     file: Path | None = None
+    facets: Path | None = None
     size: float | None = None
     refine: int = 0
     periodic: tuple[str, ...] = ()
@@ -143,13 +144,13 @@ class Case:
     def identity(self) -> dict[str, str]:
         """Return all that decides the answer, by dotted key. Checkpoints hold this very spelling.
 
-        The mesh file's place is left out, since folders move. A checkpoint knows its own mesh.
+        Paths are left out, since folders move. A checkpoint knows its own mesh.
         """
         return {
             f"{name}.{key}": _toml(value, compact=True)
             for name, table in self._tables()
             for key, value in table.items()
-            if name not in ("solver", "output") and (name, key) != ("mesh", "file")
+            if name not in ("solver", "output") and not isinstance(value, Path)
         }
 
     def _tables(self) -> list[tuple[str, dict[str, object]]]:

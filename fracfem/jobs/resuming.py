@@ -92,11 +92,13 @@ def _require_no_run_elsewhere(comm: MPI.Comm, folder: Folder) -> None:
 def _identify(case: Case) -> dict[str, str]:
     """What must not change on a resume, by dotted key. The probes are columns of the series."""
     identity = case.identity() | {"output.probes": json.dumps(case.output.probes)}
-    if case.mesh.file is not None:
+    for key, path in {"mesh.file": case.mesh.file, "mesh.facets": case.mesh.facets}.items():
+        if path is None:
+            continue
         # Reading the mesh will say what is wrong with a file that cannot be opened.
-        with suppress(OSError), case.mesh.file.open("rb") as file:
+        with suppress(OSError), path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
-            identity["mesh.file"] = f"a file with checksum {digest[:12]}"
+            identity[key] = f"a file with checksum {digest[:12]}"
     return identity
 
 

@@ -16,9 +16,12 @@ from fracfem.ram import require_memory
 METHODS = {"galerkin": Galerkin, "lumped": Lumped, "finite-difference": FiniteDifference}
 
 
-def domain_of(mesh: Mesh, comm: MPI.Comm) -> Domain:
+def domain_of(mesh: Mesh, comm: MPI.Comm, *, legacy: bool = False) -> Domain:
+    """Make the mesh. `legacy` is for a run that release 0.1.0 began."""
     if mesh.file is not None:
-        return read_mesh(mesh.file, comm, size=mesh.size, refine=mesh.refine)
+        return read_mesh(
+            mesh.file, comm, size=mesh.size, refine=mesh.refine, facets=mesh.facets, legacy=legacy
+        )
     if mesh.shape is None or mesh.cells is None:
         raise InputError("[mesh] needs a `file`, or a `shape` and its `cells`.")
     return make_shape(

@@ -37,7 +37,7 @@ class Setting:
     """
 
     def __init__(self, case: Case, comm: MPI.Comm, scheme: Scheme) -> None:
-        self.domain = domain_of(case.mesh, comm)
+        self.domain = domain_of(case.mesh, comm, legacy=not case.unit_free)
         self.case = case = with_ties_settled(case, self.domain.mesh) if case.unit_free else case
         self.treat = TREATMENTS.get(case.time.nonlinearity, lambda g: g)
         self.method, self.exact = methods_of(case, self.domain)

@@ -56,10 +56,16 @@ def read_mesh(table: Table, folder: Path, method: str) -> Mesh:
                 "use its counterpart, method = 'lumped'."
             )
         size = table.positive("size") if "size" in table else None
-        return Mesh(file=file, size=size, refine=refine, periodic=periodic)
+        if file.suffix.lower() != ".xdmf":
+            table.refuse(
+                "facets", "it is for an .xdmf mesh, and gmsh's files hold their own groups"
+            )
+        facets = table.path("facets", folder) if "facets" in table else None
+        return Mesh(file=file, facets=facets, size=size, refine=refine, periodic=periodic)
     if "shape" not in table:
         raise InputError(f"[mesh] needs a `shape` ({', '.join(CELLS)}) or a `file`.")
     table.refuse("size", "it is for a .geo file, and a shape takes `cells`")
+    table.refuse("facets", "it is for an .xdmf file, and a shape has its sides")
     shape = table.choice("shape", CELLS)
     simplex, tensor = CELLS[shape]
     default = tensor if method == "finite-difference" else simplex
