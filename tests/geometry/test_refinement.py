@@ -1,11 +1,14 @@
 """Refined tetrahedra keep their shape."""
 
+import shutil
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pytest
 from geometry.samples import CUBE, count, geo, measure, msh
 
+import fracfem
 from fracfem.geometry.meshes.loading import read_mesh
 
 GROUPED_CUBE = CUBE + 'Physical Volume("body") = {1}; Physical Surface("base") = {5};'
@@ -32,3 +35,12 @@ def test_the_shortest_diagonal_is_cut(tmp_path, make, order):
     assert measure(fine.mesh, fine.cells("body")) == pytest.approx(1)
     assert np.array_equal(fine.facets("base"), fine.facets("zmin"))
     assert len(fine.facets("all")) == 4 * len(coarse.facets("all"))
+
+
+def test_a_run_that_the_first_release_stopped_goes_on(tmp_path):
+    stored = Path(__file__).with_name("stored")
+    shutil.copytree(stored / "refined", tmp_path / "run")
+    options = {"output": tmp_path / "run", "resume": True}
+    assert fracfem.run_case(stored / "refined.toml", stop_after=1, **options)["steps"] == 3
+    summary = fracfem.run_case(stored / "refined.toml", **options)
+    assert summary["final"]["probes"] == pytest.approx([0.4])

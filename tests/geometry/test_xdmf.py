@@ -1,11 +1,15 @@
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
 from geometry.samples import GROUPED, OCC, SLAB, count, geo, measure, msh, unit
 from support import python
 
+from fracfem.cases.building.meshing import domain_of
+from fracfem.cases.reading.reader import read_case
 from fracfem.errors import FracfemWarning, InputError
 from fracfem.geometry.meshes.loading import read_mesh
 
@@ -197,3 +201,21 @@ def test_a_second_mesh_is_not_dropped_in_silence(tmp_path):
     text = MESHIO.replace(grid, grid + grid.replace("0 3 0", "0 4 0"))
     with pytest.warns(FracfemWarning, match="several meshes"):
         assert measure(read_mesh(geo(tmp_path, text, "mesh.xdmf")).mesh) == pytest.approx(4)
+
+
+def test_a_case_takes_facets_whose_vertices_come_in_any_order(tmp_path):
+    cube = " ".join(f"{x} {y} {z}" for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1)))
+    grid = f"""<Xdmf><Domain><Grid><Geometry><DataItem>{cube}</DataItem></Geometry>
+    <Topology Type="{{}}"><DataItem>{{}}</DataItem></Topology>
+    <Attribute Center="Cell"><DataItem>5</DataItem></Attribute></Grid></Domain></Xdmf>"""
+    cells = geo(tmp_path, grid.format("Hexahedron", "0 1 2 3 4 5 6 7"), "cells.xdmf")
+    facets = geo(tmp_path, grid.format("Quadrilateral", "0 1 3 2"), "facets.xdmf")
+    case = {
+        "mesh": {"file": str(cells), "facets": str(facets), "refine": 1},
+        "equation": {"alpha": 0.5},
+        "time": {"end": 1, "steps": 1},
+    }
+    domain = domain_of(read_case(case).mesh, MPI.COMM_SELF)
+    assert np.array_equal(domain.facets(5), domain.facets("zmin"))
+    with pytest.raises(InputError, match="facets"):
+        read_case(case | {"mesh": {"file": "model.msh", "facets": str(facets)}})
