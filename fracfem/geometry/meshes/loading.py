@@ -13,9 +13,6 @@ from dolfinx.mesh import Mesh
 
 from fracfem.errors import InputError, suggest, warn
 from fracfem.geometry.domain import Domain, Group
-from fracfem.geometry.formats.gmsh_files import read_gmsh
-from fracfem.geometry.formats.isolated.workers import Interrupted
-from fracfem.geometry.formats.xdmf import read_xdmf
 from fracfem.geometry.meshes.mesh_checks import check_cells, check_facets
 from fracfem.geometry.meshes.partitions import file_partitioner, spread_mesh
 from fracfem.geometry.meshes.raw_mesh import Label, RawMesh
@@ -110,6 +107,11 @@ def _read(
     path: Path, size: float | None, refine: int, facets: Path | None, legacy: bool, notes: list[str]
 ) -> tuple[RawMesh, dict[Label, int]]:
     """Read and refine the mesh, and count each group's members that are not part of it."""
+    # Imported late, since a run on a built-in shape needs no reader.
+    from fracfem.geometry.formats.gmsh_files import read_gmsh
+    from fracfem.geometry.formats.isolated.workers import Interrupted
+    from fracfem.geometry.formats.xdmf import read_xdmf
+
     factor, suffix = refinement_factor(refine), path.suffix.lower()
     _check_request(path, size, facets)
     try:
