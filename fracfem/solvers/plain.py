@@ -31,14 +31,19 @@ class Snes:
         assert isinstance(algebra.solver, LinearSolver)
         self._algebra, self._judge, self._solver = algebra, judge, algebra.solver
         options, numbering = self._solver.options, algebra.numbering
-        self._change, self._rows = numbering.new_vector(), numbering.new_vector()
         self._start, self._increment = np.zeros((2, numbering.length))
-        self._nested, self._is_nested = Nested(algebra), False
+        self._is_nested = False
         self._tolerance, self._least, self._stalls = 0.0, math.inf, 0
         # Whether the algebra holds the Jacobian of the point at which it was last evaluated.
         self._is_assembled = False
         self._user_stops, self._user_limits = options.has(*STOPPING), options.has(*LIMITS)
+        self._make()
 
+    def _make(self) -> None:
+        """Make PETSc's objects."""
+        options, numbering = self._solver.options, self._algebra.numbering
+        self._change, self._rows = numbering.new_vector(), numbering.new_vector()
+        self._nested, self._is_spoiled = Nested(self._algebra), False
         snes = self._snes = PETSc.SNES().create(numbering.comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setKSP(self._solver.ksp)
@@ -77,6 +82,10 @@ class Snes:
         self._nested.close()
 
     def _run(self) -> int:
+        if self._is_spoiled:
+            self.close()
+            self._solver.reset()
+            self._make()
         snes, solver = self._snes, self._solver
         self._is_nested = self._algebra.system.approximate or not solver.direct
         linear = self._nested if self._is_nested else solver
@@ -86,6 +95,7 @@ class Snes:
         try:
             snes.solve(None, self._change)
         except PETSc.Error as error:
+            self._is_spoiled = True  # PETSc leaves its vectors locked
             if error.__cause__ is not None:
                 raise error.__cause__ from None
             raise InputError(f"PETSc cannot solve with these options: {cause_of(error)}") from None
