@@ -6,9 +6,8 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl import classes as kinds
-from ufl.algorithms import expand_derivatives, extract_elements
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
-from ufl.algorithms.compute_form_data import attach_estimated_degrees
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
@@ -17,6 +16,7 @@ from fracfem.forms.coefficients import TimedConstant, TimedFunction
 from fracfem.forms.elements import is_nodal
 from fracfem.forms.halves import halves
 from fracfem.forms.operators import Derivative, Extrapolated, Interpolated, Lagged, TimeOperator
+from fracfem.forms.quadrature import with_fixed_rules
 from fracfem.forms.traversal import (
     differentiates,
     fold,
@@ -41,7 +41,9 @@ class Slot:
 class Rewritten:
     """The form in plain UFL, with every integral's quadrature degree fixed."""
 
-    def __init__(self, F: ufl.Form, u: fem.Function, t: fem.Constant | None) -> None:
+    def __init__(
+        self, F: ufl.Form, u: fem.Function, t: fem.Constant | None, *, shared_rules: bool = True
+    ) -> None:
         self.u, self._t, self._space = u, t, u.function_space
         self._slots: dict[Any, Slot] = {}
         self.interpolants: dict[fem.Function, Expr] = {}
@@ -50,9 +52,7 @@ class Rewritten:
         self.overshoot = fem.Constant(self._space.mesh, 0.0)
         self.lags = self.extrapolates = False
         plain = [i.reconstruct(integrand=fold(i.integrand(), self._visit)) for i in F.integrals()]
-        lowered = attach_estimated_degrees(
-            remove_complex_nodes(expand_derivatives(ufl.Form(plain)))
-        )
+        lowered = remove_complex_nodes(expand_derivatives(ufl.Form(plain)))
         test = ufl.TestFunction(self._space)
         if not all(_is_linear(integral.integrand(), test) for integral in lowered.integrals()):
             raise InputError(
@@ -63,7 +63,8 @@ class Rewritten:
                 "No time derivative is left in the form: `ufl.derivative` holds it fixed, and a "
                 "factor of 0 removes it. Add a term such as `Caputo(u, alpha) * v`."
             )
-        self.integrals = [_settled(integral) for integral in lowered.integrals()]
+        fixed = with_fixed_rules(lowered, shared=shared_rules)
+        self.integrals = [i.reconstruct(integrand=without_labels(i.integrand())) for i in fixed]
 
     @property
     def slots(self) -> list[Slot]:
@@ -186,20 +187,3 @@ def _is_linear(expression: Expr, argument: ufl.Argument) -> bool:
     except ArityMismatch:
         return False
     return True
-
-
-def _settled(integral: ufl.Integral) -> ufl.Integral:
-    """Splitting an integrand would change the degree that UFL estimates for its pieces."""
-    metadata = dict(integral.metadata())
-    estimate = metadata.pop("estimated_polynomial_degree")
-    for element in extract_elements(integral):
-        # A quadrature element imposes its points on the whole integral, and so on every piece.
-        if element.has_custom_quadrature:
-            points, weights = element.custom_quadrature()
-            metadata.update(
-                quadrature_rule="custom", quadrature_points=points, quadrature_weights=weights
-            )
-    # To the form compiler, a negative degree also asks for the estimate.
-    if metadata.get("quadrature_rule") != "custom" and metadata.get("quadrature_degree", -1) < 0:
-        metadata["quadrature_degree"] = max(estimate) if isinstance(estimate, tuple) else estimate
-    return integral.reconstruct(integrand=without_labels(integral.integrand()), metadata=metadata)

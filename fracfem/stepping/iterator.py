@@ -21,11 +21,12 @@ from fracfem.stepping.pairing import rule_for
 from fracfem.stepping.posing.algebraic import algebraic_fields
 from fracfem.stepping.posing.equation import Equation
 from fracfem.stepping.posing.problem import Problem
-from fracfem.stepping.restarts.saving import Checkpoints
+from fracfem.stepping.restarts.saving import Checkpoints, shares_rules
 from fracfem.stepping.restarts.wholeness import Wholeness
 from fracfem.stepping.settings import Settings
 from fracfem.stepping.start.initial_data import check_initial, initial_rate
 from fracfem.stepping.stepper import Stepper
+from fracfem.storage.checkpoints.vectors import verify
 from fracfem.threads import SingleThread
 
 
@@ -56,7 +57,11 @@ class Run:
         self.notes: dict[str, Any] = {}
         with ExitStack() as resources:
             resources.callback(weakref.finalize(self, SingleThread().release))
-            equation = self._equation = Equation(problem, settings, self._timeline.span, resources)
+            if resume is not None:
+                resume = verify(problem.u.function_space.mesh.comm, resume)
+            equation = self._equation = Equation(
+                problem, settings, self._timeline.span, resources, shared_rules=shares_rules(resume)
+            )
             rule = rule_for(scheme, self._timeline, [part.reading for part in equation.derivatives])
             self._rate = initial_rate(equation)
             histories = self._histories = Histories(

@@ -40,7 +40,13 @@ class Equation:
     """Poses a step and solves it. Its PETSc objects are destroyed when `resources` is closed."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, span: float, resources: ExitStack
+        self,
+        problem: Problem,
+        settings: Settings,
+        span: float,
+        resources: ExitStack,
+        *,
+        shared_rules: bool,
     ) -> None:
         """Do enough to check the pairing of scheme and memory. `compile` does the rest.
 
@@ -48,7 +54,8 @@ class Equation:
         """
         self.problem, self._settings, self._resources = problem, settings, resources
         self.space, self.clock, self.timers = problem.u.function_space, Clock(problem.t), Timers()
-        self.rewritten = Rewritten(problem.F, problem.u, problem.t)
+        self.rewritten = Rewritten(problem.F, problem.u, problem.t, shared_rules=shared_rules)
+        self.shared_rules = shared_rules
         self.extrapolates = self.rewritten.extrapolates
         # The unknown, and its values one and two steps back.
         self.u, self.previous = problem.u.x.array, self.rewritten.previous.x.array

@@ -19,7 +19,18 @@ from fracfem.stepping.histories import Histories
 from fracfem.stepping.posing.equation import Equation
 from fracfem.stepping.restarts.likeness import Description, first_difference, identity_of, sample_of
 from fracfem.stepping.stepper import Stepper
-from fracfem.storage.checkpoints.vectors import AFRESH, read_vectors, verify, write_checkpoint
+from fracfem.storage.checkpoints.vectors import (
+    AFRESH,
+    Verified,
+    read_vectors,
+    verify,
+    write_checkpoint,
+)
+
+
+def shares_rules(checkpoint: Verified | None) -> bool:
+    """Tell whether terms share quadrature rules. A run of the first release goes on without."""
+    return checkpoint is None or bool(checkpoint.description["header"].get("shared_rules"))
 
 
 class Checkpoints:
@@ -44,6 +55,7 @@ class Checkpoints:
             "notes": notes,
             "identity": self._identity,
             "equation": None if self._steered else self._sample(stepper),
+            "shared_rules": self._equation.shared_rules,
             "index": stepper.index,
             "pending": stepper.pending,
             "histories": [[history.base, history.count] for history in self._histories],
