@@ -29,7 +29,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator of the same ranks that outlives any mesh. Collective.
+    """Return a communicator of the same ranks that outlives any mesh. Collective.
 
     PETSc frees the objects of an abandoned run only when their communicator is used again.
     """
@@ -41,11 +41,12 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 
 
 def largest(comm: MPI.Comm, value: float) -> float:
-    """The maximum over ranks. MPI's own may drop a NaN."""
+    """Return the maximum over ranks. MPI's own may drop a NaN."""
     return float(np.max(comm.allgather(value)))
 
 
 def max_norm(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Return the largest absolute value on any rank. Collective."""
     return largest(comm, np.abs(values).max(initial=0.0))
 
 

@@ -38,7 +38,7 @@ def require_memory(comm: MPI.Comm, total_bytes: float, what: str, cure: str) -> 
 
 
 def available_memory(root: Path = Path("/")) -> float:
-    """The bytes that this node can still give, within the limits of a container or batch job."""
+    """Return the bytes that this node can still give, within a container's or a job's limits."""
     return min(_limits(root).values())
 
 
@@ -52,7 +52,7 @@ def _limits(root: Path) -> dict[str, int]:
 
 
 def _control_groups(root: Path) -> Iterator[tuple[str, int]]:
-    """What is left under each limit, from this process's own group up to the top one."""
+    """Yield the bytes left under each limit, from this process's own group up to the top one."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -71,13 +71,13 @@ def _control_groups(root: Path) -> Iterator[tuple[str, int]]:
 
 
 def _address_space() -> float:
-    """The bytes that `ulimit -v` allows this process."""
+    """Return the bytes that `ulimit -v` allows this process."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
 def _table(path: Path) -> dict[str, int]:
-    """The number after the name on each line of a file, or nothing if it cannot be read."""
+    """Read the number after the name on each line of a file, or nothing if it is unreadable."""
     try:
         rows = [line.split() for line in path.read_text().splitlines()]
         return {name: int(number) for name, number, *_ in rows}

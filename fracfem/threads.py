@@ -5,8 +5,8 @@ and gain little from them, and under MPI they fight the other ranks for the core
 """
 
 import os
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,19 +19,23 @@ def _controller() -> ThreadpoolController:
 
 
 class SingleThread:
-    """Holds the limit from its creation until the last holder is released."""
+    """Limits BLAS to one thread, from its creation until the last such object is released."""
 
     _holders = 0
-    _limit: Any = None
+    _restore: Callable[[], None]
 
     def __init__(self) -> None:
         self._held = not any(map(os.environ.get, CHOSEN_BY_USER))
-        if self._held and not SingleThread._holders:
-            SingleThread._limit = _controller().limit(limits=1, user_api="blas")
-        SingleThread._holders += self._held
+        if not self._held:
+            return
+        if not SingleThread._holders:
+            limit = _controller().limit(limits=1, user_api="blas")
+            SingleThread._restore = limit.restore_original_limits
+        SingleThread._holders += 1
 
     def release(self) -> None:
-        SingleThread._holders -= self._held
-        if self._held and not SingleThread._holders:
-            SingleThread._limit.restore_original_limits()
+        if self._held:
+            SingleThread._holders -= 1
+            if not SingleThread._holders:
+                SingleThread._restore()
         self._held = False

@@ -15,7 +15,10 @@ from fracfem.schemes.rules import Anchor
 
 
 class Terms(NamedTuple):
-    """A derivative at one step, by channel: known @ rows + lead · increment."""
+    """The parts of a derivative at one step. Each channel is known @ rows + lead · increment.
+
+    `reference` is the time by which a `VaryingReading` has scaled them.
+    """
 
     known: np.ndarray
     rows: np.ndarray
@@ -25,7 +28,10 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Reading:
-    """One channel: the weighted sum over the kernel's orders."""
+    """Says how a derivative reads the history: as the sum of a kernel's orders, by `shares`.
+
+    That sum is its one channel.
+    """
 
     kernel: Kernel
     shares: tuple[float, ...]
@@ -41,7 +47,7 @@ class Reading:
         return float(np.average(self.kernel.orders, weights=self.shares))
 
     def mean_order_over(self, duration: float) -> float:
-        """The mean order, each counted by the size of its term over a run of this duration.
+        """Return the mean order, each counted by the size of its term over such a run.
 
         The shares alone hold the unit of time, each to its own power.
         """
@@ -55,17 +61,17 @@ class Reading:
         return 1 - order if self.anchor == "value" else order
 
     def summed(self, weights: np.ndarray) -> np.ndarray:
-        """Weights by order, step and row, reduced as far as they can be for all steps at once."""
+        """Reduce weights by order, step and row as far as can be done for all steps at once."""
         return np.einsum("o,osr->sr", self.shares, weights)[None]
 
     def terms(self, weights: np.ndarray, rows: np.ndarray, timeline: Timeline, step: int) -> Terms:
-        """From one step's `summed` weights, of which the last is that of the new increment."""
+        """Return the derivative from a step's `summed` weights. The last is the new increment's."""
         return Terms(weights[:, :-1], rows, weights[:, -1])
 
 
 @dataclass(frozen=True)
 class VaryingReading(Reading):
-    """An order that varies in space. The channels are Chebyshev coefficients in the order.
+    """Reads an order that varies in space. Its channels are Chebyshev coefficients in the order.
 
     At a point of order α the derivative is reference^(−α) Σₚ Tₚ(α) channelₚ, with α scaled to
     [−1, 1]. The reference time takes out the trend of the weights, so that few channels suffice.
@@ -85,7 +91,10 @@ class VaryingReading(Reading):
         span: float,
         tolerance: float,
     ) -> "VaryingReading":
-        """`span` is the largest ratio of a time to the step that ends there."""
+        """Return the reading with the fewest channels that serves orders from `low` to `high`.
+
+        `span` is the largest ratio of a time to the step that ends there.
+        """
         ages = np.exp(np.array([[-1.0], [1.0]]) * (math.log(span) / 2 + 1))
         places = np.linspace(-1, 1, 101)
 
@@ -125,4 +134,5 @@ class VaryingReading(Reading):
 
 @cache
 def _fitting(count: int) -> np.ndarray:
+    """Return the matrix that takes values at Chebyshev points to Chebyshev coefficients."""
     return np.linalg.inv(chebvander(chebpts1(count), count - 1))

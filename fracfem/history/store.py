@@ -21,15 +21,26 @@ SPARE_MODES = 4
 
 
 class History:
+    """Keeps the increments of the unknown, and sums them for each derivative that reads them.
+
+    The latest `window` increments, at least, are kept as they are, and the modes of the `banks`
+    stand for the older ones. With `banks` None the history is direct. `allocate` makes its rows.
+    """
+
+    _rows: Rows
+
     def __init__(
         self, rule: Rule, readings: Sequence[Reading], banks: Sequence[Bank] | None, window: int
     ) -> None:
-        """With `banks` None the history is direct."""
-        self.rule, self.readings, self._banks, self._window = rule, list(readings), banks, window
+        self.rule, self._banks, self._window = rule, banks, window
+        self.readings = list(readings)
         self._anchors = sorted({reading.anchor for reading in readings if reading.anchor})
         self._pinned = len(self._anchors) + rule.coupled
         self.base = self.count = self._modes = self.most_rows = 0
-        self._planned, self._plans = range(0), [np.zeros(0)]
+        # The steps whose weights are at hand, and those weights for each reading.
+        self._planned = range(0)
+        self._plans = [np.zeros(0)]
+        # Whether the older past has already been summed for all the planned steps.
         self._foreseen = False
         self._plans_key: Hashable = None
         self._transition: tuple[Hashable, np.ndarray] = (None, np.zeros(0))
@@ -44,9 +55,11 @@ class History:
 
     @property
     def capacity(self) -> int:
+        """The number of rows that are set aside."""
         return self._mode_room + self._pinned + self._room
 
     def allocate(self, layout: Layout, anchors: dict[Anchor, np.ndarray]) -> None:
+        """Make the rows, and pin the initial vectors that the readings need. Collective."""
         self._rows = Rows(layout, self.capacity)
         for place, name in enumerate(self._anchors):
             self._rows.array[self._mode_room + place] = anchors[name]
@@ -66,10 +79,11 @@ class History:
         self.replan()
 
     def replan(self) -> None:
-        """To be called when a reading, or the size of the coming step, has changed."""
+        """Drop the planned weights, since a reading or the size of the coming step has changed."""
         self._planned, self._plans_key = range(0), None
 
     def push(self, increment: np.ndarray) -> None:
+        """Add a step's increment, and move a block of older ones into the modes when it is due."""
         self._make_room()
         if self.count < self.rule.coupled:
             self._rows.array[self._mode_room + len(self._anchors) + self.count] = increment
@@ -87,11 +101,12 @@ class History:
         self.replan()
 
     def terms(self, index: int) -> Terms:
-        """The derivative `readings[index]` at the coming step."""
+        """Return the derivative `readings[index]` at the coming step."""
         step = self.count + 1
         if step not in self._planned:
             self._plan(step)
-        recent, last = step - self._planned.start, self._next
+        recent = step - self._planned.start
+        last = self._next
         weights = self._plans[index][:, recent, : last - self._first + 1]
         if self._foreseen:
             # The row that will take this step's increment holds all that the plan could sum.
@@ -102,30 +117,33 @@ class History:
         return self.readings[index].terms(weights, rows, self.rule.timeline, step)
 
     def terms_by(self, index: int, rule: Rule) -> Terms:
-        """The same by another rule, which looks at another point of the step."""
+        """Return that derivative by another rule, which looks at another point of the step."""
         reading, step = self.readings[index], self.count + 1
         weights = reading.summed(self._weights(rule, reading, np.array([step])))[:, 0]
         rows = self._rows.array[self._first : self._next]
         return reading.terms(weights, rows, rule.timeline, step)
 
     def first_increments(self) -> np.ndarray:
-        """Those of the coupled steps that have been taken."""
+        """Return the increments of the coupled steps that have been taken."""
         start = self._mode_room + len(self._anchors)
         return self._rows.array[start : start + min(self.count, self.rule.coupled)]
 
     @property
     def _first(self) -> int:
+        """The first row in use."""
         return self._mode_room - self._modes
 
     @property
     def _next(self) -> int:
+        """The row that will take the next increment."""
         return self._mode_room + self._pinned + self.count - self.base
 
     def _size(self, base: int) -> int:
+        """Return the number of modes that stand for the steps up to `base`."""
         return sum(bank.size(base) for bank in self._banks or ())
 
     def _weights(self, rule: Rule, reading: Reading, steps: np.ndarray) -> np.ndarray:
-        """By order, step and row."""
+        """Return the weights of the rows and of the coming increments, by order, step and row."""
         kernel = reading.kernel
         parts = [bank.emission(kernel, self.base, steps) for bank in self._banks_of(rule)]
         for name in self._anchors:
@@ -139,18 +157,23 @@ class History:
         return self._banks if rule is self.rule else [rule.reading(bank) for bank in self._banks]
 
     def _likeness(self, base: int) -> Hashable:
-        """On equal steps, blocks with the same poles have the same weights. None if unlike any."""
+        """Return a key that blocks with the same weights share, or None if this is like no other.
+
+        On equal steps, blocks with the same poles have the same weights.
+        """
         if self._banks is None or self._pinned or base < BLOCK or not self.rule.timeline.uniform:
             return None
         return ("poles", *(bank.layout(base) for bank in self._banks))
 
     def _plan(self, step: int) -> None:
+        """Compute the weights for a block of steps, and sum the past for them all if possible."""
         timeline = self.rule.timeline
         last = step + BLOCK - 1
         if self._banks is not None:
             last = self.base + self._window + BLOCK
         self._planned = range(step, min(last, timeline.steps if timeline.fixed else step) + 1)
-        steps, likeness = np.array(self._planned), self._likeness(self.base)
+        steps = np.array(self._planned)
+        likeness = self._likeness(self.base)
         key = likeness and (likeness, step - self.base, len(steps))
         if not key or key != self._plans_key:
             self._plans = [r.summed(self._weights(self.rule, r, steps)) for r in self.readings]
@@ -158,12 +181,15 @@ class History:
         self.most_rows = max(self.most_rows, self._next - self._first + len(steps))
         self._foreseen = timeline.fixed and [r.channels for r in self.readings] == [1]
         if self._foreseen:
-            array, known = self._rows.array, self._next - self._first
+            array = self._rows.array
+            known = self._next - self._first
             ahead = array[self._next : self._next + len(steps)]
             np.dot(self._plans[0][0, :, :known], array[self._first : self._next], out=ahead)
 
     def _advance_modes(self) -> None:
-        later, before = self.base + BLOCK, self._modes
+        """Take the oldest block of increments into the modes, and move the others up."""
+        later = self.base + BLOCK
+        before = self._modes
         if self._banks:
             likeness = self._likeness(self.base)
             key = likeness and (likeness, self._likeness(later))
@@ -189,6 +215,7 @@ class History:
         self.base = later
 
     def _make_room(self) -> None:
+        """Add rows if the modes, or the increments of a direct history, have outgrown theirs."""
         before = max(self._modes - self._mode_room, 0)
         growing = self._banks is None and not self.rule.timeline.fixed
         after = self.count + BLOCK if growing and self.count >= self._room else 0

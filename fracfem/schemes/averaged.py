@@ -15,14 +15,19 @@ from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.l1 import LinearRule
 from fracfem.schemes.rules import Anchor
 
+# Gauss's rule on a step, as pairs of a fraction and its weight.
 TWO_POINTS = ((0.5 - 12**-0.5, 0.5), (0.5 + 12**-0.5, 0.5))
+# So many first steps are damped on any grid, unless they are more than a quarter of it.
 LEAST_DAMPED = 3
 
 
 class AveragedRule(LinearRule):
+    """Gives the mean of each derivative over a step. The first `damped` steps are implicit."""
+
     def __init__(self, timeline: Timeline, *, waves: bool) -> None:
         super().__init__(timeline, 0.5)
-        self.damped, self._waves = LEAST_DAMPED, waves
+        self.damped = LEAST_DAMPED
+        self._waves = waves
         if timeline.fixed:
             # Damping is of first order, which costs nothing on a stretch of length end/steps².
             stretch = TIE_MARGIN * timeline.end / timeline.steps**2
@@ -39,7 +44,8 @@ class AveragedRule(LinearRule):
 
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         times, now = self.timeline.times, steps[:, None]
-        intervals, size = np.arange(first, steps[-1] + 1), self.timeline.sizes(now)
+        intervals = np.arange(first, steps[-1] + 1)
+        size = self.timeline.sizes(now)
         gap = np.maximum(times[now - 1] - times[intervals], 0.0)
         weights = kernel.double_mean(gap, size, self.timeline.sizes(intervals))
         weights = np.where(intervals == now, kernel.scaled(2, size), weights)

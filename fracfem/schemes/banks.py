@@ -12,7 +12,7 @@ from fracfem.schemes.kernels import Kernel
 
 @dataclass(frozen=True)
 class LatticeBank:
-    """Modes on the lattice, with poles shifted by the tempering."""
+    """A `Bank` whose modes decay at the poles of a lattice, shifted by the tempering."""
 
     timeline: Timeline
     lattice: Lattice
@@ -31,7 +31,8 @@ class LatticeBank:
         return len(self.lattice.poles(self.layout(base))) if base else 0
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
-        layout, times = self.layout(later), self.timeline.times
+        layout = self.layout(later)
+        times = self.timeline.times
         poles = self.lattice.poles(layout) + self.tempering
         entering = self.absorb(poles, base, later)
         if self.alternating:
@@ -44,7 +45,8 @@ class LatticeBank:
         return decay[:, None] * self.lattice.carry(self.layout(base), layout), entering
 
     def emission(self, kernel: Kernel, base: int, steps: np.ndarray) -> np.ndarray:
-        layout, orders = self.layout(base), np.array(kernel.orders)
+        layout = self.layout(base)
+        orders = np.array(kernel.orders)
         poles, weights = self.lattice.quadrature(
             1 - orders if self.alternating else orders, layout, self.timeline.times[steps[-1]]
         )
@@ -62,7 +64,7 @@ class LatticeBank:
 
 @dataclass(frozen=True)
 class GeometricBank:
-    """One mode, for weights that hold a term amplitude·ratio^(n − j)."""
+    """A `Bank` of one mode, for weights that hold a term amplitude·ratio^(n − j)."""
 
     ratio: float
     amplitude: float

@@ -5,6 +5,9 @@ from numbers import Integral, Real
 
 from fracfem.errors import InputError
 
+# It stands in for a size of 0 in a divisor, and leaves the quotient room below the largest float.
+TINY = 1e-290
+
 
 def require_positive(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:

@@ -25,12 +25,21 @@ from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.rules import Bank, Rule, Scheme
 from fracfem.schemes.series import Factor, evaluate, expand
 
+# The numbers of latest increments that a compressed history may keep, tried in this order.
 WINDOWS = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64, 96, 128, 160, 192, 256, 384)
+# A window is tried on a grid of so many steps, which holds twice the longest with room to spare.
+PROBE_STEPS = 1024
+# The rounding in a computed weight, as a share of the first.
+WEIGHT_ROUNDING = 4e-15
+# A mode whose pole times the step is larger is gone within a step. The cap keeps its factor finite.
+FASTEST_DECAY = 30
 
 
 @dataclass(frozen=True)
 class Convolution(Scheme):
-    """`corrections` is "auto", "none", or the exponents σ of starting weights.
+    """The base of all convolution quadratures. A subclass gives its `name` and `regular`.
+
+    `corrections` is "auto", "none", or the exponents σ of starting weights.
 
     With starting weights the first steps are solved together, or, given `start_substeps`, found
     with steps so many times shorter.
@@ -64,11 +73,12 @@ class Convolution(Scheme):
 
     @property
     def exponents(self) -> tuple[float, ...]:
+        """The exponents of the starting weights, if there are any."""
         return () if isinstance(self.corrections, str) else tuple(self.corrections)
 
     @abstractmethod
     def regular(self, alpha: float) -> list[Factor]:
-        """ω(z) / (1 − z)^α, as a product of powers of polynomials."""
+        """Return ω(z) / (1 − z)^α, as a product of powers of polynomials."""
 
     def order(self, alpha: float) -> float:
         return 2.0
@@ -77,12 +87,13 @@ class Convolution(Scheme):
         return 1.0
 
     def data_correction(self) -> np.ndarray:
+        """Return the weights of the initial residual in the first steps, a row for each step."""
         return correcting.data_correction(round(self.order(1)))
 
     def oscillating_bank(
         self, rule: "ConvolutionRule", bank: LatticeBank, alpha: float
     ) -> Bank | None:
-        """The modes for a singularity of the generating function at negative z."""
+        """Return the modes for a singularity of the generating function at negative z."""
         return None
 
     def rule(self, timeline: Timeline, orders: Sequence[float]) -> Rule:
@@ -109,12 +120,16 @@ class Convolution(Scheme):
 
 
 class ConvolutionRule(Rule):
+    """Gives the weights of a convolution quadrature on one grid of equal steps."""
+
     takes_new_orders = False
 
     def __init__(self, scheme: Convolution, timeline: Timeline, alpha: float) -> None:
         super().__init__(timeline)
-        self.scheme, self.size, self.coupled = scheme, timeline.size(1), len(scheme.exponents)
-        self.name, self.damps, self._alpha = scheme.name, scheme.damps, alpha
+        self.scheme, self.name, self.damps = scheme, scheme.name, scheme.damps
+        self.size = timeline.size(1)
+        self.coupled = len(scheme.exponents)
+        self._alpha = alpha
         self.corrects_boundary = scheme.corrections == "auto"
         self._series: dict[Kernel, np.ndarray] = {}
         self._starting: dict[Kernel, np.ndarray] = {}
@@ -134,9 +149,10 @@ class ConvolutionRule(Rule):
 
     def substepped(self) -> Rule | None:
         """Follow (2.8) of Zhang et al.: shorter steps, with the first starting weight alone."""
-        substeps, scheme = self.scheme.start_substeps, copy(self.scheme)
+        substeps = self.scheme.start_substeps
         if not substeps:
             return None
+        scheme = copy(self.scheme)
         store(scheme, corrections=scheme.exponents[:1], start_substeps=None)
         finer = Uniform(self.coupled * self.size, self.coupled * substeps)
         return scheme.rule(Timeline(finer), [self._alpha])
@@ -150,7 +166,8 @@ class ConvolutionRule(Rule):
         if not self.coupled:
             return super().starting_weights(kernel, steps)
         if kernel not in self._starting:
-            exponents, decay = self.scheme.exponents, kernel.tempering * self.size
+            exponents = self.scheme.exponents
+            decay = kernel.tempering * self.size
             count = self.timeline.steps
             defects = [
                 [
@@ -166,10 +183,9 @@ class ConvolutionRule(Rule):
         return self._starting[kernel][:, steps - 1]
 
     def window(self, kernels: Sequence[Kernel], lattice: Lattice, tolerance: float) -> int:
-        """The shortest one beyond which the modes are measured to give the true weights."""
-        probe = ConvolutionRule(
-            self.scheme, Timeline(Uniform(1024 * self.size, 1024)), kernels[0].orders[0]
-        )
+        """Return the shortest window beyond which the modes are measured to be accurate."""
+        timeline = Timeline(Uniform(PROBE_STEPS * self.size, PROBE_STEPS))
+        probe = ConvolutionRule(self.scheme, timeline, kernels[0].orders[0])
         for window in WINDOWS:
             if all(probe._fits(kernel, lattice, window, tolerance) for kernel in kernels):
                 return window
@@ -188,11 +204,11 @@ class ConvolutionRule(Rule):
             return np.exp(np.outer(self.size * (base - steps), poles))
 
         def shape(orders: np.ndarray, poles: np.ndarray) -> np.ndarray:
-            x = np.minimum(poles * self.size, 30)
+            x = np.minimum(poles * self.size, FASTEST_DECAY)
             powers = orders - 1 if tempering else orders
             regular = np.array([evaluate(self.scheme.regular(a), np.exp(x)) for a in powers])
             if tempering:
-                shift = min(tempering * self.size, 30)
+                shift = min(tempering * self.size, FASTEST_DECAY)
                 regular *= evaluate(self.scheme.regular(1), np.exp(x + shift))
             return regular * exprel(x) ** (orders[:, None] - 1)
 
@@ -203,16 +219,17 @@ class ConvolutionRule(Rule):
         return banks if other is None else [*banks, other]
 
     def _fits(self, kernel: Kernel, lattice: Lattice, window: int, tolerance: float) -> bool:
+        """Tell whether the modes give the true weights just beyond this window."""
         lags = np.arange(window + 1, 2 * window + 64)
         series = self._unit_weights(kernel, lags[-1] + 2) * self.size ** -kernel.alpha[:, 0]
         error = series[:, lags].copy()
         for bank in self.banks([kernel], lattice, window):
             error -= bank.emission(kernel, 1, lags + 1) @ bank.transition(0, 1)[1][:, 0]
         size = np.maximum(np.abs(series[:, lags]), np.abs(series[:, lags + 1]))
-        return bool((np.abs(error) <= tolerance * size + 4e-15 * series[:, :1]).all())
+        return bool((np.abs(error) <= tolerance * size + WEIGHT_ROUNDING * series[:, :1]).all())
 
     def _unit_weights(self, kernel: Kernel, count: int) -> np.ndarray:
-        """At least so many weights for each order, for steps of size 1."""
+        """Return at least so many weights for each order, for steps of size 1."""
         if kernel not in self._series or self._series[kernel].shape[1] < count:
             count = max(256, 1 << int(count - 1).bit_length())
             self._series[kernel] = np.array(
@@ -221,6 +238,7 @@ class ConvolutionRule(Rule):
         return self._series[kernel]
 
     def _factors(self, alpha: float, tempering: float) -> list[Factor]:
+        """Return the generating function of the weights of the increments."""
         if not tempering:
             return [*self.scheme.regular(alpha), ((1.0, -1.0), alpha - 1)]
         # The tempered integral of order 1 − α, applied to the scheme's own first derivative.

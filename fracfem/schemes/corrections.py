@@ -14,9 +14,11 @@ LARGEST_CONDITION = 1e8
 
 @cache
 def data_correction(order: int) -> np.ndarray:
-    """Row n − 1 has the weights at step n of the initial residual at steps 0 … order − 2.
+    """Return the weights with which the residual of the initial data corrects the first steps.
 
-    Jin, Li and Zhou's correction, with the derivatives of the data taken from their interpolant.
+    Row n − 1 has the weights at step n of that residual at steps 0 … order − 2.
+
+    This is Jin, Li and Zhou's correction, with the data's derivatives taken from their interpolant.
     """
     count = order - 1
     numbers = bernoulli(order)
@@ -30,7 +32,7 @@ def data_correction(order: int) -> np.ndarray:
 
 
 def power_defect(weights: np.ndarray, alpha: float, sigma: float, decay: float = 0) -> np.ndarray:
-    """The derivative of t^σ less its quadrature, at steps 1, 2, … of size 1."""
+    """Return the derivative of t^σ less its quadrature, at steps 1, 2, … of size 1."""
     steps = np.arange(1.0, len(weights) + 1)
     exact = math.gamma(sigma + 1) * rgamma(sigma + 1 - alpha) * steps ** (sigma - alpha)
     if decay:
@@ -41,5 +43,5 @@ def power_defect(weights: np.ndarray, alpha: float, sigma: float, decay: float =
 
 
 def starting_system(exponents: tuple[float, ...]) -> np.ndarray:
-    """The first increments of each power t^σ: (2.3) of Zhang et al., written in increments."""
+    """Return the first increments of each power t^σ, as in (2.3) of Zhang et al."""
     return np.diff(np.arange(len(exponents) + 1.0) ** np.array(exponents)[:, None], axis=1)

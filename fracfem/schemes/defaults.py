@@ -20,7 +20,9 @@ def default_grading(
     distributed: bool = False,
     unit: float | None = None,
 ) -> float:
-    """By the smallest order, or the middle one of a distribution, whose lower end may be 0.
+    """Return the exponent of the graded steps that suit this scheme and these orders.
+
+    It goes by the smallest order, or the middle one of a distribution, whose lower end may be 0.
 
     It is capped so that the first step is SHORTEST_FIRST_STEP times `unit`, by default `end`.
     """

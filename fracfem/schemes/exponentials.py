@@ -14,19 +14,23 @@ from scipy.special import gammainccinv, loggamma
 
 from fracfem.errors import InputError
 
+# The finest and the coarsest relative error that a compressed kernel may be asked for.
 TOLERANCES = (1e-14, 1e-1)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The stored poles: the slow nodes, the last at lattice place `low`, and those up to `high`."""
+    """Says which poles are stored: the slow nodes, up to lattice place `low`, then up to `high`."""
 
     low: int
     high: int
 
 
 class Lattice:
-    """For orders up to `ceiling`, with a relative error of at most `tolerance` at every age."""
+    """The poles, evenly spaced in their logarithm, of a sum of exponentials for power kernels.
+
+    It serves orders up to `ceiling`, with a relative error of at most `tolerance` at every age.
+    """
 
     def __init__(self, tolerance: float, ceiling: int) -> None:
         frequencies = np.arange(2, 40, 0.05)
@@ -41,7 +45,7 @@ class Lattice:
         self._below = self._lagrange(np.concatenate([[0.0], places]))
 
     def layout(self, age: float, gap: float) -> Layout:
-        """For a past of this length, which is never again looked at from nearer than `gap`."""
+        """Choose the poles for a past of this `age`, never again seen from nearer than `gap`."""
         low = math.floor(-math.log(age) / self.spacing)
         return Layout(low, max(low, math.ceil(math.log(self._reach / gap) / self.spacing)))
 
@@ -50,7 +54,7 @@ class Lattice:
         return np.concatenate([places[0] * self._nodes, places[1:]])
 
     def carry(self, old: Layout, new: Layout) -> np.ndarray:
-        """The modes of a later layout in terms of an earlier one. New fast poles start empty."""
+        """Return the matrix that takes modes to a later layout. New fast poles start empty."""
         slow = len(self._nodes)
         if old == new:
             return np.eye(slow + new.high - new.low)
@@ -65,7 +69,7 @@ class Lattice:
     def quadrature(
         self, orders: np.ndarray, layout: Layout, horizon: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Poles, and their weights for each order, for ages up to `horizon`. The first is 0."""
+        """Return poles, the first 0, and their weights by order, for ages up to `horizon`."""
         bottom = min(math.floor(math.log(self._depth / horizon) / self.spacing), layout.low)
         poles = np.exp(self.spacing * np.arange(bottom - 1, layout.high + 1))
         alpha, step = orders[:, None], orders * self.spacing
@@ -85,7 +89,7 @@ class Lattice:
         return np.concatenate([weights[..., :slow] @ self._below[rows], weights[..., slow:]], -1)
 
     def error(self, orders: np.ndarray) -> float:
-        """The largest relative error of the kernels, measured over six decades of age."""
+        """Return the largest relative error of the kernels, measured over six decades of age."""
         ages, layout = np.geomspace(1e-6, 1, 500), self.layout(1.0, 1e-6)
         weights = self.gather(layout, self.quadrature(orders, layout, 1.0)[1])
         sums = weights @ np.exp(-np.outer(self.poles(layout), ages))
@@ -93,6 +97,7 @@ class Lattice:
         return float(np.abs(sums / exact - 1).max())
 
     def _lagrange(self, places: np.ndarray) -> np.ndarray:
+        """Return the Lagrange polynomials of the slow nodes at these places, a row for each."""
         others = ~np.eye(len(self._nodes), dtype=bool)
         spans = np.where(others, self._nodes[:, None] - self._nodes, 1.0)
         return np.where(others, (places[:, None, None] - self._nodes) / spans, 1.0).prod(axis=2)
@@ -100,6 +105,7 @@ class Lattice:
 
 @cache
 def checked_lattice(tolerance: float, ceiling: int) -> Lattice:
+    """Return a lattice that has been measured to meet the tolerance, or refuse the tolerance."""
     if not TOLERANCES[0] <= tolerance <= TOLERANCES[1]:
         raise InputError(
             f"`history_tolerance` must lie between {TOLERANCES[0]:g} and {TOLERANCES[1]:g}, but is "

@@ -8,7 +8,45 @@ from fracfem.schemes.series import Factor
 
 @dataclass(frozen=True)
 class GNGF2(Convolution):
-    """ω(z) = (1 − z)^α (1 + α/2 − αz/2), on equal steps (Zhang et al., §4)."""
+    """The generalised Newton-Gregory formula: a convolution quadrature of order 2 on equal steps.
+
+    It is as `BDF`, with ω(z) = (1 − z)^α (1 + α/2 − αz/2).
+
+    Parameters
+    ----------
+    corrections : "auto", "none" or list of float, default "auto"
+        "auto" corrects the first steps, for the full order at positive times on linear problems
+        whose data are smooth in time. "none" is the plain scheme. A list of exponents σ adds
+        starting weights that make the scheme exact for each t^σ.
+    start_substeps : int, optional
+        With starting weights, find the first steps by steps this many times shorter, in place
+        of solving them together.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or `start_substeps` is given without exponents.
+
+    References
+    ----------
+    Zhang, Zeng, Jiang and Karniadakis, "Convergence analysis of the time-stepping numerical
+    methods for time-fractional nonlinear subdiffusion equations", §4.
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.GNGF2())
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.4276
+    """
 
     name = "gngf2"
 

@@ -16,11 +16,34 @@ SHORTEST_STEP = 1e-290
 TIE_MARGIN = 1 + 1e-9
 # What is assumed of steps that are not yet known: see `Timeline.span`.
 OPEN_SPAN = 1e8
+# Times that lie within this share of a step from those of equal steps count as equal steps.
+UNEVENNESS = 1e-9
 
 
 @dataclass(frozen=True)
 class Uniform:
-    """Equal steps from 0 to `end`."""
+    """A grid of equal steps, with the times t_j = end·j/steps.
+
+    Convolution quadrature, such as `BDF`, needs it. Other schemes do better on `Graded` steps.
+
+    Parameters
+    ----------
+    end : float
+        The last time, above 0.
+    steps : int
+        The number of steps, at least 1.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range.
+
+    Examples
+    --------
+    >>> import fracfem
+    >>> fracfem.Uniform(end=2.0, steps=4).times.tolist()
+    [0.0, 0.5, 1.0, 1.5, 2.0]
+    """
 
     end: float
     steps: int
@@ -31,12 +54,37 @@ class Uniform:
 
     @property
     def times(self) -> np.ndarray:
+        """All the times, starting with 0."""
         return self.end * (np.arange(self.steps + 1) / self.steps)
 
 
 @dataclass(frozen=True)
 class Graded:
-    """The times t_j = end·(j/steps)^exponent, which crowd at the singular start."""
+    """A grid with the times t_j = end·(j/steps)^exponent, which crowd at the singular start.
+
+    Solutions start like tᵅ, which on equal steps costs a scheme its order.
+
+    Parameters
+    ----------
+    end : float
+        The last time, above 0.
+    steps : int
+        The number of steps, at least 1.
+    exponent : float
+        The grading, above 0. `scheme.grading(alpha)` gives the least one with which a scheme has
+        its order at all times: (2 − α)/α for `L1`.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the first step would underflow.
+
+    Examples
+    --------
+    >>> import fracfem
+    >>> fracfem.Graded(end=64.0, steps=4, exponent=fracfem.L1().grading(0.5)).times.tolist()
+    [0.0, 1.0, 8.0, 27.0, 64.0]
+    """
 
     end: float
     steps: int
@@ -55,6 +103,7 @@ class Graded:
 
     @property
     def times(self) -> np.ndarray:
+        """All the times, starting with 0."""
         return self.end * (np.arange(self.steps + 1) / self.steps) ** self.exponent
 
 
@@ -67,7 +116,45 @@ class Open:
 
 @dataclass(frozen=True)
 class Adaptive(Open):
-    """Steps chosen to keep the root-mean-square time error below `tolerance` at all times."""
+    """A grid whose steps are chosen during the run, to keep the time error below a tolerance.
+
+    The aim is ‖e(t)‖ / √|Ω| ≤ tolerance at all times, where e is the error in time alone. That is
+    a bound for linear, symmetric, dissipative problems, and an estimate for others. It takes `L1`
+    only, and neither waves nor `RiemannLiouville`.
+
+    Parameters
+    ----------
+    end : float
+        The last time, above 0.
+    tolerance : float
+        The root-mean-square error allowed, in the units of u. The steps number about
+        tolerance^(−1/(2 − α)).
+
+    Raises
+    ------
+    InputError
+        If an argument is not a finite number above 0.
+
+    References
+    ----------
+    Kopteva, "Pointwise-in-time a posteriori error control for time-fractional parabolic
+    equations".
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> run = fracfem.solve(problem, fracfem.Adaptive(end=1.0, tolerance=1e-3))
+    >>> print(abs(u.x.array[0] - 0.42758) < 1e-3)
+    True
+    """
 
     tolerance: float
 
@@ -88,7 +175,7 @@ class Timeline:
         self.end = float(grid.end if isinstance(grid, Open) else self.times[-1])
         self.steps = len(self.times) - 1 if self.fixed else 0
         even = np.linspace(0, self.end, len(self.times))
-        self.uniform = self.fixed and bool(np.abs(self.times - even).max() < 1e-9 * even[1])
+        self.uniform = self.fixed and bool(np.abs(self.times - even).max() < UNEVENNESS * even[1])
 
     @property
     def span(self) -> float:
@@ -96,12 +183,16 @@ class Timeline:
         return float((self.times[1:] / np.diff(self.times)).max()) if self.fixed else OPEN_SPAN
 
     def propose(self, index: int, t: float) -> None:
+        """Set the time at which a step of an open grid is to end."""
         if index == len(self.times):
             self.times = np.concatenate([self.times, np.zeros_like(self.times)])
         self.times[index] = t
 
     def size(self, index: int) -> float:
-        """Equal steps get one size to the last bit, so that their matrices are equal too."""
+        """Return the length of the step with this index, counted from 1.
+
+        Equal steps get one size to the last bit, so that their matrices are equal too.
+        """
         if self.uniform:
             return self.end / self.steps
         return float(self.times[index] - self.times[index - 1])
@@ -113,6 +204,7 @@ class Timeline:
 
 
 def _times_of(grid: Grid) -> np.ndarray:
+    """Return the checked times of a fixed grid, starting with 0."""
     try:
         times = np.array(grid.times if isinstance(grid, Uniform | Graded) else grid, dtype=float)
     except (TypeError, ValueError):

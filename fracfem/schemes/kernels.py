@@ -19,12 +19,44 @@ from fracfem.frozen import store
 _NODES, _WEIGHTS = leggauss(10)
 # Exact to rounding where an interval lies at least its own length away from the singularity.
 GAUSS = list(zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True))
+# The most orders that stand for a distribution on either side of 1.
 DISTRIBUTION_NODES = 24
+# Intervals shorter than this share of their gap see the kernel at their middle. Their two means
+# would cancel.
+POINTLIKE = 1e-5
 
 
 @dataclass(frozen=True)
 class Orders:
-    """A weighted sum of derivatives, to stand in place of a single order."""
+    """A weighted sum of derivatives, Σ weightᵢ D^(orderᵢ), to stand in place of a single order.
+
+    Parameters
+    ----------
+    orders : list of float
+        The orders, each in the range of the operator that takes them.
+    weights : list of float
+        One weight for each order. None is negative, and not all are 0.
+
+    Raises
+    ------
+    InputError
+        If the lists differ in length or hold anything but numbers, or a weight is out of range.
+
+    Examples
+    --------
+    By the Laplace transform, u_t + D^(1/2) u = 1 from u = 0 has u(1) = e·erfc(1) + 2/√π − 1, which
+    is 0.55596.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> F = (fracfem.Caputo(u, fracfem.Orders([1, 0.5], [1, 1])) - 1) * v * ufl.dx
+    >>> run = fracfem.solve(fracfem.Problem(F, u), fracfem.Graded(1.0, 100, 2), fracfem.L2())
+    >>> print(f"{u.x.array[0]:.3f}")
+    0.556
+    """
 
     orders: Sequence[float]
     weights: Sequence[float]
@@ -50,7 +82,36 @@ class Orders:
     def distributed(
         cls, density: Callable[[float], float], lower: float = 0.0, upper: float = 1.0
     ) -> Self:
-        """∫ density(α) Dᵅ dα over (lower, upper), by the Gauss rule of that density."""
+        """Return the derivative of distributed order, ∫ density(α) Dᵅ dα, as a sum of orders.
+
+        The orders and weights are those of the Gauss rule of the density.
+
+        Parameters
+        ----------
+        density : callable
+            A Python function of one number, finite and at least 0 inside the range.
+        lower, upper : float, default 0 and 1
+            The range of α, with 0 ≤ lower < upper ≤ 2.
+
+        Returns
+        -------
+        Orders
+            What `Caputo` takes in place of an order.
+
+        Raises
+        ------
+        InputError
+            If the range is wrong, or the density is negative, not finite, or 0 throughout.
+
+        Examples
+        --------
+        The density 2α has the mean ∫ 2α² dα = 2/3.
+
+        >>> import fracfem, numpy
+        >>> mixture = fracfem.Orders.distributed(lambda alpha: 2 * alpha)
+        >>> print(f"{numpy.dot(mixture.weights, mixture.orders):.10f}")
+        0.6666666667
+        """
         if not 0 <= lower < upper <= 2:
             raise InputError(
                 f"A distribution of alpha needs 0 ≤ lower < upper ≤ 2, not {lower} and {upper}."
@@ -66,7 +127,10 @@ class Orders:
 
 
 def _gauss_rule(density: Callable[[float], float], lower: float, upper: float) -> np.ndarray:
-    """Nodes and weights, by the Lanczos process on a fine rule that also follows a jump."""
+    """Return the nodes and the weights of the Gauss rule of a density, as two rows.
+
+    They come from the Lanczos process on a fine rule, which also follows a jump.
+    """
     edges = np.linspace(0, 1, 201)
     ends = edges[1] * 4.0 ** -np.arange(1, 17)  # for a density that is singular at an end
     edges = np.unique(np.concatenate([edges, ends, 1 - ends]))
@@ -95,13 +159,17 @@ def _gauss_rule(density: Callable[[float], float], lower: float, upper: float) -
 
 @dataclass(frozen=True)
 class Kernel:
-    """Several orders at once. Arguments have two axes, and results a first one for the order."""
+    """The memory kernels of several orders with one tempering, evaluated all at once.
+
+    The arguments of its methods have two axes, and the results a first one for the order.
+    """
 
     orders: tuple[float, ...]
     tempering: float = 0.0
 
     @property
     def alpha(self) -> np.ndarray:
+        """The orders, along the first of three axes."""
         return np.array(self.orders)[:, None, None]
 
     @property
@@ -110,7 +178,7 @@ class Kernel:
         return all(order == 1 for order in self.orders)
 
     def scaled(self, level: int, t: np.ndarray) -> np.ndarray:
-        """Kₗ(t) / tˡ, taken as 0 at t = 0."""
+        """Return Kₗ(t) / tˡ for l = `level`, taken as 0 at t = 0."""
         alpha = self.alpha
         values = np.where(t > 0, t, 1.0) ** -alpha * rgamma(level + 1 - alpha) * (t > 0)
         if not self.tempering:
@@ -120,7 +188,7 @@ class Kernel:
         return values * hyp1f1(1 - alpha, level + 1 - alpha, -self.tempering * t)
 
     def mean(self, gap: np.ndarray, length: np.ndarray, level: int = 0) -> np.ndarray:
-        """The mean of Kₗ over (gap, gap + length), divided by (gap + length)ˡ."""
+        """Return the mean of Kₗ over (gap, gap + length), divided by (gap + length)ˡ."""
         end = gap + length
         if not self.tempering:
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -135,7 +203,7 @@ class Kernel:
         return np.where(gap < length, near, far)
 
     def moment(self, gap: np.ndarray, length: np.ndarray) -> np.ndarray:
-        """∫₀¹ k(gap + y·length) (1 − 2y) dy"""
+        """Return the first moment about an interval's middle, ∫₀¹ k(gap + y·length)(1 − 2y) dy."""
         start = np.minimum(gap, length) / length
 
         def primitive(place: np.ndarray, sign: int) -> np.ndarray:
@@ -146,9 +214,9 @@ class Kernel:
         return np.where(gap < length, primitive(start + 1, 1) + primitive(start, -1), far)
 
     def double_mean(self, gap: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The mean of k(t − s) over two intervals of these lengths, with a gap between them."""
+        """Return the mean of k(t − s) over two intervals of these lengths, a `gap` apart."""
         short, long = np.minimum(first, second), np.maximum(first, second)
         upper = self.mean(gap + long, short, 1) * ((gap + long + short) / long)
         lower = self.mean(gap, short, 1) * ((gap + short) / long)
         middle = self.scaled(0, gap + (first + second) / 2)
-        return np.where(long < 1e-5 * gap, middle, upper - lower) * (self.alpha != 1)
+        return np.where(long < POINTLIKE * gap, middle, upper - lower) * (self.alpha != 1)

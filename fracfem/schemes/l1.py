@@ -15,7 +15,33 @@ from fracfem.schemes.rules import Bank, Rule, Scheme
 
 @dataclass(frozen=True)
 class L1(Scheme):
-    """Order 2 − α on graded steps (Kopteva, §2), for any grid and every kind of memory."""
+    """The L1 scheme, which is the default: the exact derivative of u's linear interpolant in time.
+
+    At t_n, Dᵅu is Σⱼ (uʲ − uʲ⁻¹) times the mean of (t_n − s)^(−α) / Γ(1 − α) over step j. Its
+    order is 2 − α on steps graded with (2 − α)/α. It takes any grid and every kind of memory, and
+    is the only scheme for `Adaptive` steps, waves and `RiemannLiouville`.
+
+    References
+    ----------
+    Kopteva, "Error analysis for time-fractional semilinear parabolic equations using upper and
+    lower solutions", §2.
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> scheme = fracfem.L1()
+    >>> run = fracfem.solve(problem, fracfem.Graded(1.0, 500, scheme.grading(0.5)), scheme)
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.4276
+    """
 
     name = "l1"
     adapts = anchors = True
@@ -31,7 +57,7 @@ class L1(Scheme):
 
 
 class LinearRule(Rule):
-    """The derivative at the fraction `place` of each step."""
+    """Gives the derivative of the piecewise linear u, at the fraction `place` of each step."""
 
     def __init__(self, timeline: Timeline, place: float = 1.0) -> None:
         super().__init__(timeline)
@@ -48,7 +74,7 @@ class LinearRule(Rule):
         return kernel.mean(gap, length) * share
 
     def pieces(self, steps: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each step and interval: the gap to it, and the length and share of it now past."""
+        """Return, by step and interval, the gap to it and the length and share of it now past."""
         times, now = self.timeline.times, steps[:, None]
         intervals = np.arange(first, steps[-1] + 1)
         gap = times[now - 1] - times[intervals] + self.place * self.timeline.sizes(now)
@@ -66,15 +92,15 @@ class LinearRule(Rule):
         return replace(bank, emit=self.emit) if isinstance(bank, LatticeBank) else bank
 
     def absorb(self, poles: np.ndarray, base: int, later: int) -> np.ndarray:
-        times, intervals, rates = (
-            self.timeline.times,
-            np.arange(base + 1, later + 1),
-            poles[:, None],
-        )
+        """Return the weights with which the increments after `base` enter the `later` modes."""
+        times = self.timeline.times
+        intervals = np.arange(base + 1, later + 1)
+        rates = poles[:, None]
         decay = np.exp(rates * (times[intervals] - times[later]))
         return decay * exprel(-rates * self.timeline.sizes(intervals))
 
     def emit(self, poles: np.ndarray, base: int, steps: np.ndarray) -> np.ndarray:
+        """Return how much of each mode at `base` is left when each of these steps reads it."""
         times = self.timeline.times
         ages = times[steps - 1] - times[base] + self.place * self.timeline.sizes(steps)
         return np.exp(-ages[:, None] * poles)

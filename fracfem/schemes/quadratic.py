@@ -13,9 +13,13 @@ from fracfem.schemes.l1 import LinearRule
 
 # A formula that leans on a much shorter step magnifies its errors by the ratio of the two.
 LARGEST_GROWTH = 4.0 * TIE_MARGIN
+# Below this decay over a step, a mode's moment is taken from its series, since the formula cancels.
+SLOW_DECAY = 1e-5
 
 
 class QuadraticRule(LinearRule):
+    """Adds each interval's curvature to the linear rule, after the first `linear_steps`."""
+
     def __init__(self, timeline: Timeline, place: float, linear_steps: int) -> None:
         super().__init__(timeline, place)
         self._linear_steps = linear_steps
@@ -41,13 +45,15 @@ class QuadraticRule(LinearRule):
         return weights[..., first - start :]
 
     def absorb(self, poles: np.ndarray, base: int, later: int) -> np.ndarray:
-        start, times = max(base, 1), self.timeline.times
+        start = max(base, 1)
+        times = self.timeline.times
         intervals = np.arange(start, later + 2)
         sizes, rates = self.timeline.sizes(intervals), poles[:, None]
-        decay, x = np.exp(rates * (times[intervals[:-1]] - times[later])), rates * sizes[:-1]
-        large = np.maximum(x, 1e-5)
+        decay = np.exp(rates * (times[intervals[:-1]] - times[later]))
+        x = rates * sizes[:-1]
+        large = np.maximum(x, SLOW_DECAY)
         moments = np.where(
-            x < 1e-5, x / 6 * (1 - x / 2), exprel(-x) - 2 * gammainc(2, large) / large / large
+            x < SLOW_DECAY, x / 6 * (1 - x / 2), exprel(-x) - 2 * gammainc(2, large) / large / large
         )
         weights = np.zeros((len(poles), len(intervals)))
         weights[:, :-1] = decay * exprel(-x)

@@ -21,20 +21,24 @@ type Anchor = Literal["value", "rate"]
 class Bank(Protocol):
     """A family of modes, which stands for the increments up to the step `base`."""
 
-    def size(self, base: int) -> int: ...
+    def size(self, base: int) -> int:
+        """Return the number of modes."""
 
     def layout(self, base: int) -> Hashable:
-        """Equal for two bases if the same poles are stored at both."""
+        """Return a value that is equal for two bases if the same poles are stored at both."""
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
-        """The modes at a later base, from those at `base` and from the increments between."""
+        """Return the matrices that give later modes from these, and from the increments between."""
 
     def emission(self, kernel: Kernel, base: int, steps: np.ndarray) -> np.ndarray:
-        """The weights of the modes in the derivative at these steps."""
+        """Return the weights of the modes in the derivative at these steps."""
 
 
 class Rule(ABC):
-    """The defaults are those of a scheme that imposes the equation at the new time, unaided."""
+    """A scheme on one time grid: it gives the weights of the increments in each derivative.
+
+    The defaults are those of a scheme that imposes the equation at the new time, unaided.
+    """
 
     # So many first steps are solved together, and their increments kept for good.
     coupled = 0
@@ -49,15 +53,15 @@ class Rule(ABC):
         self.timeline = timeline
 
     def fraction(self, step: int) -> float:
-        """How far through the step the equation is imposed."""
+        """Return how far through the step the equation is imposed."""
         return 1.0
 
     def data_rule(self, step: int) -> Sequence[tuple[float, float]]:
-        """Fractions of the step, with weights, at which terms free of u are taken."""
+        """Return the fractions of the step, with weights, at which terms free of u are taken."""
         return ((self.fraction(step), 1.0),)
 
     def correction(self, step: int) -> Sequence[tuple[float, float]]:
-        """Times, with weights, at which the residual of the initial data joins the equation."""
+        """Return the times, with weights, at which the initial data's residual joins this step."""
         return ()
 
     def share_of_tolerance(self, step: int) -> float:
@@ -69,15 +73,15 @@ class Rule(ABC):
         return None
 
     def looks_elsewhere(self, step: int) -> bool:
-        """Whether anything but the equation at the step's end goes into the step."""
+        """Tell whether anything but the equation at the step's end goes into the step."""
         return list(self.data_rule(step)) != [(1.0, 1.0)] or bool(self.correction(step))
 
     @abstractmethod
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
-        """For the increments from `first` to the last of these consecutive steps."""
+        """Return the weights of the increments from `first` on, at these consecutive steps."""
 
     def starting_weights(self, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
-        """What the increments of the coupled steps get besides."""
+        """Return the further weights that the increments of the coupled steps get."""
         return np.zeros((len(kernel.orders), len(steps), 0))
 
     def anchor_weights(self, anchor: Anchor, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
@@ -89,15 +93,15 @@ class Rule(ABC):
         return bank
 
     def window(self, kernels: Sequence[Kernel], lattice: Lattice, tolerance: float) -> int:
-        """How many of the latest increments no mode can stand for."""
+        """Return how many of the latest increments no mode can stand for."""
         return 1
 
     @abstractmethod
     def banks(self, kernels: Sequence[Kernel], lattice: Lattice, window: int) -> list[Bank]:
-        """The modes for kernels of one tempering."""
+        """Return the modes for kernels of one tempering."""
 
     def forgets(self, kernel: Kernel) -> bool:
-        """Whether the newest increment is the only one with a weight."""
+        """Tell whether the newest increment is the only one with a weight."""
         return False
 
 

@@ -7,10 +7,16 @@ import numpy as np
 # A polynomial's coefficients, the constant first, and the power that it is raised to.
 type Factor = tuple[Sequence[float] | np.ndarray, float]
 
+# A series is cut off where its terms fall below this share of the first, far beneath rounding.
+NEGLIGIBLE = 1e-25
+# Up to this length of the shorter factor a product is taken directly, and beyond it by the FFT.
+LONGEST_DIRECT = 1024
+
 
 def expand(factors: Sequence[Factor], count: int) -> np.ndarray:
-    """The first coefficients of the product. No root may lie inside the unit circle."""
-    series, places = np.ones(1), np.arange(1, count)
+    """Return the first coefficients of the product. No root may lie inside the unit circle."""
+    series = np.ones(1)
+    places = np.arange(1, count)
     for coefficients, power in factors:
         part: np.ndarray = np.array([coefficients[0] ** power], dtype=complex)
         for root in np.roots(np.asarray(coefficients)[::-1]):
@@ -21,7 +27,7 @@ def expand(factors: Sequence[Factor], count: int) -> np.ndarray:
 
 
 def evaluate(factors: Sequence[Factor], z: np.ndarray) -> np.ndarray:
-    """The product at real points, taken as 0 where a fractional power has a negative base."""
+    """Return the product at real points, or 0 where a fractional power has a negative base."""
     values = np.ones_like(z)
     for coefficients, power in factors:
         base = np.polyval(np.asarray(coefficients)[::-1], z)
@@ -31,8 +37,9 @@ def evaluate(factors: Sequence[Factor], z: np.ndarray) -> np.ndarray:
 
 
 def convolve(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The first terms of the product of two series, each accurate even where `second` grows."""
-    result, count = np.empty(len(first)), len(first)
+    """Return the first terms of the product of two series, accurate even where `second` grows."""
+    count = len(first)
+    result = np.empty(count)
     while count:
         result[:count] = _product(first[:count], second[:count], count)
         count = count // 2 if count > 256 else 0
@@ -40,11 +47,11 @@ def convolve(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _trimmed(series: np.ndarray) -> np.ndarray:
-    return series[: np.flatnonzero(np.abs(series) > 1e-25 * abs(series[0]))[-1] + 1]
+    return series[: np.flatnonzero(np.abs(series) > NEGLIGIBLE * abs(series[0]))[-1] + 1]
 
 
 def _product(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    if min(len(first), len(second)) <= 1024:
+    if min(len(first), len(second)) <= LONGEST_DIRECT:
         return np.convolve(first, second)[:count]
     size = 1 << (len(first) + len(second)).bit_length()
     product = np.fft.ifft(np.fft.fft(first, size) * np.fft.fft(second, size))
