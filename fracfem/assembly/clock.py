@@ -12,12 +12,16 @@ type Timed = TimedConstant | TimedFunction
 
 
 def timed_among(coefficients: Iterable[Expr]) -> list[Timed]:
+    """Return those of the coefficients that Python must evaluate whenever time moves."""
     return [c for c in dict.fromkeys(coefficients) if isinstance(c, TimedConstant | TimedFunction)]
 
 
 class Clock:
+    """Sets the constant `t`, and brings timed coefficients to that time unless they are there."""
+
     def __init__(self, t: fem.Constant | None) -> None:
-        self.t, self._value = t, np.zeros(()) if t is None else t.value
+        self.t = t
+        self._value = np.zeros(()) if t is None else t.value
         self._shown: dict[int, float] = {}
 
     def set(self, time: float, timed: Iterable[Timed] = ()) -> None:

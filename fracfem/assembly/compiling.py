@@ -33,7 +33,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 
 def compile_apart(form: ufl.Form) -> list[fem.Form]:
-    """Forms that sum to this one, with one quadrature rule for each kind of integral.
+    """Compile a form as several that sum to it, each with one rule for each kind of integral.
 
     Given two rules in one kernel, FFCx 0.11 reuses in the second a value that was constant over
     the points of the first, as every value is over a single point.
@@ -85,7 +85,10 @@ def _through_cache[T](comm: MPI.Comm, source: Source, load: Callable[[Options], 
 
 
 def _fill_caches(comm: MPI.Comm, source: Source, module: str, folder: Path, replace: bool) -> None:
-    """Rank 0 compiles first, then one rank on each node that still lacks the module, then any."""
+    """Compile the module into the cache of every rank that lacks it. Collective.
+
+    Rank 0 compiles first, then one rank on each node that still lacks the module, then any.
+    """
     hosts = comm.allgather(MPI.Get_processor_name())
     own_turn = 0 if comm.rank == 0 else 1 if hosts.index(hosts[comm.rank]) == comm.rank else 2
     for turn in range(3):
@@ -104,7 +107,10 @@ def _compile(source: Source, module: str, folder: Path, replace: bool) -> None:
 
 
 def _module_name(source: Source) -> str:
-    """The name that FFCx will give the module. It has no public way to ask, so a test checks it."""
+    """Return the name that FFCx will give the module.
+
+    FFCx has no public way to ask, so a test checks it.
+    """
     options = jit.get_options(_options(Path()))
     tag = _compute_option_signature(ffcx.get_options({"scalar_type": default_scalar_type}))
     tag += _compilation_signature(options["cffi_extra_compile_args"], options["cffi_debug"])
@@ -119,6 +125,7 @@ def _options(folder: Path) -> Options:
 
 
 def _explained(text: str) -> Exception:
+    """Turn the text of a failure to compile into an error that names the cause and the cure."""
     compiler = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
     if shutil.which(compiler) is None:
         return RunError(
@@ -138,7 +145,10 @@ def _explained(text: str) -> Exception:
 
 
 def _refuse_rounded_orders(source: Source) -> None:
-    """C's Bessel functions take a whole order, and the compiler would drop the fraction."""
+    """Refuse a Bessel function of fractional order.
+
+    C's Bessel functions take a whole order, and the compiler would drop the fraction.
+    """
     roots = (
         [i.integrand() for i in source.integrals()] if isinstance(source, ufl.Form) else source[:1]
     )

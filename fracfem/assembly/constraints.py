@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fracfem.assembly.clock import Clock, timed_among
@@ -25,20 +25,53 @@ __all__ = ["Condition", "Constraints", "Dirichlet", "Periodic"]
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
-    """u = value on these facets, where `value` is a number or a UFL expression in x and t.
+    """The boundary condition u = value, at the nodes of some facets.
 
-    `space` picks a part of a vector or mixed space, as in `V.sub(0)`. A scalar value serves every
-    component. Where two conditions meet, the later one holds.
+    Where two conditions meet, the later one holds. The elements must be Lagrange's: for others,
+    and for a single point, give `Problem` a `dolfinx.fem.dirichletbc`.
+
+    Parameters
+    ----------
+    value : float, UFL expression or list of them
+        It may hold x, t and coefficients, but not u. A scalar serves every component.
+    facets : array of int
+        The local indices of the facets, as `facet_tags.find(number)` gives them.
+    space : FunctionSpace, optional
+        A part of a vector or mixed space, such as `V.sub(0)`. By default, the whole of u.
+
+    Raises
+    ------
+    InputError
+        If `value` is no number or expression, or `facets` are no indices. `march` raises it if
+        the condition does not fit the space, or holds no unknown.
+
+    Examples
+    --------
+    Between the values 1 and 2, diffusion ends in the straight line 1 + x.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> ends = mesh.locate_entities_boundary(V.mesh, 0, lambda x: x[0] > -1)
+    >>> condition = fracfem.Dirichlet(1 + ufl.SpatialCoordinate(V.mesh)[0], ends)
+    >>> F = (fracfem.Caputo(u, 0.5) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    >>> run = fracfem.solve(fracfem.Problem(F, u, [condition]), fracfem.Graded(1e12, 10, 3))
+    >>> print(sorted(u.x.array.round(4).tolist()))
+    [1.0, 1.25, 1.5, 1.75, 2.0]
     """
 
-    value: Any
+    value: Expr | float | Sequence[Expr | float] | np.ndarray
     facets: np.ndarray | Sequence[int]
     space: fem.FunctionSpace | None = None
 
     def __post_init__(self) -> None:
         try:
-            listed = isinstance(self.value, list | tuple | np.ndarray) and np.ndim(self.value)
-            value = ufl.as_tensor(list(self.value)) if listed else ufl.as_ufl(self.value)
+            if isinstance(self.value, list | tuple | np.ndarray) and np.ndim(self.value):
+                value = ufl.as_tensor(list(self.value))
+            else:
+                value = ufl.as_ufl(self.value)
         except ValueError:
             raise InputError(
                 "A Dirichlet value is a number or a UFL expression in `ufl.SpatialCoordinate(mesh)`"
@@ -59,15 +92,19 @@ type Condition = Dirichlet | Periodic | fem.DirichletBC
 
 
 class Constraints:
-    """Collective to make. `fixed` lists the local dofs, ghosts included, with given values."""
+    """Finds the dofs that the boundary conditions hold, and gives their values at any time.
+
+    `fixed` lists the local dofs, ghosts included, with given values. Making it is collective.
+    """
 
     def __init__(
         self, V: fem.FunctionSpace, bcs: Sequence[Condition], t: fem.Constant | Clock | None
     ) -> None:
         self._clock = t if isinstance(t, Clock) else Clock(t)
-        self._setters: list[tuple[np.ndarray, Any]] = []
+        self._setters: list[tuple[np.ndarray, NodalValues | fem.DirichletBC]] = []
         self.expressions = [bc.value for bc in bcs if isinstance(bc, Dirichlet)]
-        self._timed = timed_among(inputs(*self.expressions))
+        given = inputs(*self.expressions)
+        self._timed = timed_among(given)
         # DOLFINx's own conditions hold values that the user may set at any time.
         self.declared = not any(isinstance(bc, fem.DirichletBC) for bc in bcs)
         for bc in bcs:
@@ -83,11 +120,11 @@ class Constraints:
         held = np.zeros(local_length(V), dtype=bool)
         for dofs, _ in self._setters:
             held[dofs] = True
-        self.fixed, self._work = np.flatnonzero(held), np.zeros(len(held))
+        self.fixed = np.flatnonzero(held)
+        self._work = np.zeros(len(held))
         axes = {axis for bc in bcs if isinstance(bc, Periodic) for axis in bc.axes}
         self.numbering = Numbering(V, self.fixed, sorted(axes))
         self._steady: np.ndarray | None = None
-        given = inputs(*self.expressions)
         # The user may set only the owned values of a function, so its ghosts are filled here.
         read = [*Watch.among(given), *(bc.g for bc in bcs if isinstance(bc, fem.DirichletBC))]
         self._vectors = [part.x for part in read if hasattr(part, "x") and V.mesh.comm.size > 1]
@@ -96,7 +133,7 @@ class Constraints:
                 self._steady = self.values(0.0)
 
     def values(self, time: float) -> np.ndarray:
-        """Those of the dofs in `fixed`. Collective."""
+        """Return the values of the dofs in `fixed` at this time. Collective."""
         if self._steady is not None:
             return self._steady
         self._clock.set(time, self._timed)
@@ -110,11 +147,14 @@ class Constraints:
         return self._work[self.fixed]
 
     def impose(self, array: np.ndarray, time: float) -> None:
+        """Write the given values, and those of the periodic copies, into an array. Collective."""
         array[self.fixed] = self.values(time)
         array[self.numbering.copies] = self.numbering.images(array)
 
     def _add(self, V: fem.FunctionSpace, bc: Dirichlet) -> None:
-        space, topology = V if bc.space is None else bc.space, V.mesh.topology
+        """Check a condition, and note the dofs and the values of each component. Collective."""
+        space = V if bc.space is None else bc.space
+        topology = V.mesh.topology
         if not isinstance(space, fem.FunctionSpace) or not V.contains(space):
             raise InputError(
                 "The `space` of a Dirichlet condition must be `V.sub(i)` of u's space."
@@ -122,7 +162,8 @@ class Constraints:
         if any(domain != V.mesh.ufl_domain() for domain in extract_domains(bc.value)):
             raise InputError("A Dirichlet value is on another mesh. Write it on the mesh of u.")
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        index_map, facets = topology.index_map(topology.dim - 1), np.asarray(bc.facets)
+        index_map = topology.index_map(topology.dim - 1)
+        facets = np.asarray(bc.facets)
         with together(V.mesh.comm):
             if ((facets < 0) | (facets >= index_map.size_local + index_map.num_ghosts)).any():
                 raise InputError(

@@ -25,12 +25,12 @@ ABANDONED_SECONDS = 7 * 86400  # far longer than any compiler runs
 
 
 def holds(folder: Path, module: str) -> bool:
-    """Whether the cache has this module, whole."""
+    """Tell whether the cache has this module, whole."""
     return all(os.path.exists(folder / (module + part)) for part in PARTS)
 
 
 def usable_cache(wanted: Path, module: str) -> Path:
-    """The wanted cache if it has the module or can take it, and otherwise a temporary one."""
+    """Return the wanted cache if it has the module or can take it, or else a temporary one."""
     if holds(wanted, module):
         return wanted
     with suppress(OSError):
@@ -60,6 +60,7 @@ def adding_to(folder: Path, module: str, *, replace: bool = False) -> Iterator[P
 
 
 def _add(made: Path, target: Path, replace: bool) -> None:
+    """Put a finished file into the cache, whole or not at all."""
     with made.open("rb") as file:
         os.fsync(file.fileno())  # other nodes must see the contents no later than the name
     if not replace:
@@ -78,7 +79,10 @@ def _clear_abandoned(folder: Path) -> None:
 
 @cache
 def _spare_cache() -> Path:
-    """A cache among the temporary files. It holds programs, so no other user may write in it."""
+    """Return a cache among the temporary files.
+
+    It holds programs, so no other user may write in it.
+    """
     folder = Path(tempfile.gettempdir(), f"fracfem-forms-{os.getuid()}")
     with suppress(OSError):
         folder.mkdir(mode=0o700, exist_ok=True)

@@ -23,6 +23,8 @@ NOISE = 4e-16
 
 
 class LocalVector:
+    """Assembles a linear form on this rank's cells, into an array that it keeps."""
+
     def __init__(self, form: ufl.Form) -> None:
         self._forms = compile_apart(form)
         self.array = np.zeros(local_length(form.arguments()[0].ufl_function_space()))
@@ -49,10 +51,11 @@ class Sparse:
         self._columns: csc_array | None = None
 
     def assemble(self) -> None:
-        pass
+        """Bring the entries up to date, which given ones always are."""
 
     @property
     def column_sums(self) -> np.ndarray | None:
+        """What the matrix gives for the test function 1, or None if that is nothing."""
         return self.csr.sum(axis=0)
 
     def reaction_diagonal(self) -> np.ndarray:
@@ -65,7 +68,7 @@ class Sparse:
         return np.array([matrix @ (labels == label) for label in range(count)])
 
     def columns(self, dofs: np.ndarray) -> csc_array:
-        """The part that acts on these dofs, which must be the same at every call."""
+        """Return the part that acts on these dofs, which must be the same at every call."""
         if self._columns is None:
             self._columns = self.csr[:, dofs].tocsc()
         return self._columns
@@ -75,11 +78,15 @@ class Sparse:
 
 
 class LocalMatrix(Sparse):
-    """One that is `final` is assembled once, and so can drop its zeros and its spare storage."""
+    """Assembles a bilinear form on this rank's cells.
+
+    One that is `final` is assembled once, and so can drop its zeros and its spare storage.
+    """
 
     def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
         super().__init__(csr_array((0, 0)))
-        self.form, self._forms, self._final = form, compile_apart(form), final
+        self.form, self._final = form, final
+        self._forms = compile_apart(form)
         self._space = form.arguments()[0].ufl_function_space()
         self._storage: la.MatrixCSR | None = None
 
@@ -89,7 +96,7 @@ class LocalMatrix(Sparse):
         self._read(self._storage)
 
     def assemble(self) -> None:
-        """Collective unless it has been allocated."""
+        """Assemble the matrix into `csr`. Collective unless it has been allocated."""
         self.__dict__.pop("column_sums", None)
         self._columns = None
         self._storage = self._storage or self._new_storage()
@@ -117,7 +124,10 @@ class LocalMatrix(Sparse):
         return None if self._tested_by_one is None else self._tested_by_one.assemble()
 
     def reaction_diagonal(self) -> np.ndarray:
-        """It may compile a form at the first call, and assemble it at each. Collective."""
+        """Return the diagonal without fluxes. Collective.
+
+        It may compile a form at the first call, and assemble it at each.
+        """
         if self._reaction is None:
             return super().reaction_diagonal()
         if self._reaction is not self:
@@ -126,7 +136,9 @@ class LocalMatrix(Sparse):
 
     @cached_property
     def _reaction(self) -> "LocalMatrix | None":
-        nothing, whole = fem.Constant(self._space.mesh, 0.0), self.form.integrals()
+        """The matrix of the form without its fluxes, or None if nothing else is in it."""
+        nothing = fem.Constant(self._space.mesh, 0.0)
+        whole = self.form.integrals()
         kept = [
             integral.reconstruct(integrand=scale_argument_slopes(integral.integrand(), nothing))
             for integral in whole
@@ -138,6 +150,7 @@ class LocalMatrix(Sparse):
 
     @cached_property
     def _tested_by_one(self) -> LocalVector | None:
+        """The form with 1 as its test function, or None if that leaves nothing."""
         test, trial = self.form.arguments()
         form = expand_derivatives(
             ufl.replace(self.form, {test: fem.Constant(self._space.mesh, 1.0)})
@@ -152,7 +165,8 @@ class LocalMatrix(Sparse):
         return la.matrix_csr(pattern)
 
     def _read(self, storage: la.MatrixCSR) -> None:
-        whole, length = csr_array(storage.to_scipy(ghosted=True).tocsr()), local_length(self._space)
+        whole = csr_array(storage.to_scipy(ghosted=True).tocsr())
+        length = local_length(self._space)
         # Columns beyond the local dofs are there for other ranks' entries, and stay empty.
         self.csr = whole if whole.shape[1] == length else whole[:, :length]
 
@@ -162,11 +176,12 @@ def row_of_entries(matrix: csr_array) -> np.ndarray:
 
 
 def _pruned(matrix: csr_array, labels: np.ndarray) -> csr_array:
-    """Without the entries that only rounding keeps from being 0, as on a structured mesh.
+    """Return a matrix without entries that only rounding keeps from 0, as on a structured mesh.
 
     An entry between two subfields has units of its own, so it goes only if it is exactly 0.
     """
-    diagonal, rows, columns = np.abs(matrix.diagonal()), row_of_entries(matrix), matrix.indices
+    diagonal = np.abs(matrix.diagonal())
+    rows, columns = row_of_entries(matrix), matrix.indices
     noise = NOISE * np.minimum(diagonal[rows], diagonal[columns])
     if labels.any():
         noise *= labels[rows] == labels[columns]
@@ -176,7 +191,7 @@ def _pruned(matrix: csr_array, labels: np.ndarray) -> csr_array:
 
 
 class Pattern:
-    """The entries that any of some matrices has, and the diagonal."""
+    """The sparsity pattern that holds the entries of several matrices, and the diagonal."""
 
     def __init__(self, matrices: Sequence[csr_array], length: int) -> None:
         places = np.arange(length + 1, dtype=np.int32)
@@ -190,15 +205,17 @@ class Pattern:
         self.places = [self.places_of(matrix) for matrix in matrices]
 
     def places_of(self, matrix: csr_array) -> np.ndarray | slice:
-        """Where the entries of a matrix stand among the pattern's."""
+        """Return where the entries of a matrix stand among the pattern's."""
         if matrix.nnz == len(self.rows):
             return slice(None)
         numbered = self.matrix(np.arange(1, len(self.rows) + 1, dtype=np.int32))
         return numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
 
     def matrix(self, entries: np.ndarray) -> csr_array:
+        """Return the matrix that has these entries on the pattern."""
         return csr_array((entries, self.columns, self.starts), (len(self.diagonal),) * 2)
 
 
 def _like(matrix: csr_array, data: np.ndarray) -> csr_array:
+    """Return a matrix with the same pattern, and these entries."""
     return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

@@ -20,11 +20,13 @@ from fracfem.geometry.coordinates import node_coordinates
 
 
 def local_length(V: fem.FunctionSpace) -> int:
+    """Return the number of dofs on this rank, ghosts included."""
     index_map = V.dofmap.index_map
     return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
 
 
 def owned_length(V: fem.FunctionSpace) -> int:
+    """Return the number of dofs that this rank owns."""
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
 
 
@@ -42,7 +44,7 @@ class Component:
 def components(
     space: fem.FunctionSpace, purpose: str, *, nodal: bool = False
 ) -> Iterator[Component]:
-    """The scalar parts of a space or subspace, in the order of its subspaces. Collective.
+    """Yield the scalar parts of a space or subspace, in the order of its subspaces. Collective.
 
     With `nodal`, their coefficients must be values at nodes.
     """
@@ -91,7 +93,7 @@ def component_values(value: Expr, space: fem.FunctionSpace, name: str) -> list[E
 
 
 def _owners(space: fem.FunctionSpace) -> list[int]:
-    """For each of the space's flattened values, the number of the component that holds it."""
+    """Return, for each of the space's flattened values, the component that holds it."""
     if space.ufl_element().is_symmetric:
         return [space.components[index] for index in np.ndindex(space.value_shape)]
     owners: list[int] = []
@@ -102,7 +104,7 @@ def _owners(space: fem.FunctionSpace) -> list[int]:
 
 
 class NodalValues:
-    """Called, it gives a scalar expression's present values at some nodes, ghosts included.
+    """Evaluates a scalar expression at some nodes, ghosts included, each time that it is called.
 
     Where the expression jumps between cells, a node gets the mean over its cells, which is the
     same on any number of ranks. That case is collective. A Legendre or Bernstein basis has no
@@ -112,7 +114,8 @@ class NodalValues:
     def __init__(
         self, expression: Expr, component: Component, nodes: np.ndarray | slice = slice(None)
     ) -> None:
-        space, self._nodes = component.space, nodes
+        space = component.space
+        self._nodes = nodes
         expression = powers_as_products(without_labels(expand_derivatives(expression)))
 
         def visit(node: Expr, operands: list[bool]) -> bool:
@@ -127,12 +130,13 @@ class NodalValues:
                 lambda function: partial(function.x.array.__getitem__, nodes),
             )
             return
-        mesh, self._sums = space.mesh, fem.Function(space).x
+        mesh = self._mesh = space.mesh
+        self._sums = fem.Function(space).x
         chosen = np.zeros(local_length(space), dtype=bool)
         chosen[nodes] = True
         cell_nodes = space.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
         self._cells = np.flatnonzero(chosen[cell_nodes].any(axis=1)).astype(np.int32)
-        self._mesh, self._cell_nodes = mesh, cell_nodes[self._cells].ravel()
+        self._cell_nodes = cell_nodes[self._cells].ravel()
         points = space.element.interpolation_points
         self._to_coefficients = None if nodal else space.element.basix_element.interpolation_matrix
         if not nodal:  # a plain number would not tell the compiler of the mesh
@@ -149,6 +153,7 @@ class NodalValues:
         return self._summed(values.ravel()) / self._counts
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Add up values given cell by cell at their nodes, over all ranks. Collective."""
         self._sums.array[:] = np.bincount(self._cell_nodes, values, len(self._sums.array))
         self._sums.scatter_reverse(la.InsertMode.add)
         self._sums.scatter_forward()

@@ -17,16 +17,26 @@ from fracfem.parallel import lasting
 
 
 class Numbering:
+    """Gives each local dof its row of the global system, and moves values between the two.
+
+    `rows` is −1 for a dof with a given value. `copies` lists the dofs that take the row of a
+    periodic image. Making it, and all that moves values, is collective.
+    """
+
     def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, periodic: Sequence[str]) -> None:
-        index_map, self.block = V.dofmap.index_map, V.dofmap.index_map_bs
+        index_map = V.dofmap.index_map
+        self.block = V.dofmap.index_map_bs
         self.comm = lasting(V.mesh.comm)
         PETSc.garbage_cleanup(self.comm)
         self.owned, self.length = owned_length(V), local_length(V)
-        self.total, self._fixed = index_map.size_global * self.block, fixed
+        self.total = index_map.size_global * self.block
+        self._fixed = fixed
         blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         own = (blocks[:, None] * self.block + np.arange(self.block)).ravel().astype(PETSc.IntType)
         self.rows = own.copy()
-        self.periodic, self._plain = bool(periodic), self.comm.size == 1 and not periodic
+        self.periodic = bool(periodic)
+        # Whether the dofs are the rows, so that nothing needs to be scattered.
+        self._plain = self.comm.size == 1 and not periodic
         self.axes = periodic
         self._objects: list[PETSc.Object] = []
         if periodic:
@@ -50,6 +60,7 @@ class Numbering:
             self._local, self._exchange = self._scatter(free, free, self.length)
 
     def new_vector(self) -> PETSc.Vec:
+        """Return a PETSc vector with an entry for each row, which `close` will destroy."""
         vector = PETSc.Vec().createMPI((self.owned, self.total), self.block, comm=self.comm)
         self._objects.append(vector)
         return vector
@@ -66,7 +77,7 @@ class Numbering:
         return local
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
-        """A new array in which ghosts and periodic copies have the values of their rows."""
+        """Return a new array in which ghosts and periodic copies have the values of their rows."""
         local = np.empty(self.length)
         self._rows.getArray()[:] = rows[: self.owned]
         self.distribute(self._rows, local)
@@ -85,15 +96,16 @@ class Numbering:
         np.multiply(self._local.getArray(True), factors, out=into)
 
     def anywhere(self, flags: np.ndarray) -> bool:
-        """Whether any rank has a true flag."""
+        """Tell whether any rank has a true flag."""
         found = bool(flags.any())
         return self.comm.allreduce(found, MPI.LOR) if self.comm.size > 1 else found
 
     def sum(self, value: float) -> float:
+        """Return the sum of a number over the ranks."""
         return self.comm.allreduce(float(value)) if self.comm.size > 1 else float(value)
 
     def images(self, array: np.ndarray) -> np.ndarray:
-        """The values that the periodic `copies` must take. Collective."""
+        """Return the values that the periodic `copies` must take. Collective."""
         if not self.periodic:
             return array[:0]
         self._rows.getArray()[:] = array[: self.owned]
@@ -107,7 +119,7 @@ class Numbering:
     def _scatter(
         self, dofs: np.ndarray, places: np.ndarray, length: int | None = None
     ) -> tuple[PETSc.Vec, PETSc.Scatter]:
-        """From the rows of these dofs to places in a new local vector."""
+        """Return a new local vector, and a scatter from the rows of these dofs to its `places`."""
         local = PETSc.Vec().createSeq(len(dofs) if length is None else length, comm=MPI.COMM_SELF)
         whole = PETSc.Vec().createMPI((self.owned, self.total), comm=self.comm)
         sets = [

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from fracfem.assembly.nodal import components, owned_length
 from fracfem.errors import InputError
+from fracfem.frozen import store
 from fracfem.geometry.coordinates import ROUNDING
 
 AXES = "xyz"
@@ -21,14 +22,43 @@ CLOSE_IN_CELL = 1e-2
 
 @dataclass(frozen=True, init=False)
 class Periodic:
-    """Joins the two sides of the mesh across each named axis, as in `Periodic("x", "y")`."""
+    """The boundary condition that u is the same on opposite sides of the mesh.
+
+    Parameters
+    ----------
+    *axes : "x", "y" or "z"
+        The axes across which the sides are joined. Those sides must be flat and meshed alike.
+
+    Raises
+    ------
+    InputError
+        If no axis, or an unknown one, is named. `march` raises it if the sides do not match, or
+        the elements are not continuous Lagrange ones.
+
+    Examples
+    --------
+    Under D^(1/2) u = u_xx, the wave sin(2πx) shrinks to e·erfc(1) = 0.43 by t = (2π)⁻⁴.
+
+    >>> import numpy as np
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 256), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.interpolate(lambda x: np.sin(2 * np.pi * x[0]))
+    >>> F = (fracfem.Caputo(u, 0.5) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    >>> problem = fracfem.Problem(F, u, [fracfem.Periodic("x")])
+    >>> run = fracfem.solve(problem, fracfem.Graded((2 * np.pi) ** -4, 50, 3))
+    >>> print(f"{u.x.array.max():.2f}")
+    0.43
+    """
 
     axes: tuple[str, ...]
 
     def __init__(self, *axes: str) -> None:
         if not axes or any(axis not in tuple(AXES) for axis in axes):
             raise InputError(f'Periodic takes some of the axes "x", "y" and "z", not {axes!r}.')
-        object.__setattr__(self, "axes", tuple(axes))
+        store(self, axes=axes)
 
 
 def join_sides(V: fem.FunctionSpace, axes: Sequence[str], unknowns: np.ndarray) -> None:
@@ -78,6 +108,7 @@ def _shortest_edge(mesh: Mesh) -> float:
 
 
 def _mismatch(axis: str, lower: int, upper: int, strays: np.ndarray) -> str:
+    """Return the message for two sides whose nodes do not match."""
     fault = f"they have {lower} and {upper} nodes"
     if len(strays):
         fault += f", and the one at ({', '.join(f'{x:.6g}' for x in strays[0])}) has no image"

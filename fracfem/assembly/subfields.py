@@ -22,7 +22,8 @@ class Subfields:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._comm = V.mesh.comm
         self.spaces = list(_leaves(V))
-        self.count, block = len(self.spaces), V.dofmap.index_map_bs
+        self.count = len(self.spaces)
+        block = V.dofmap.index_map_bs
         self.dofs: list[Dofs] = [slice(first, None, block) for first in range(block)]
         if self.count != block:
             self.dofs = [np.unique(space.dofmap.list) for space in self.spaces]
@@ -32,11 +33,11 @@ class Subfields:
             self.labels[dofs] = label
 
     def largest(self, *arrays: np.ndarray) -> np.ndarray:
-        """The greatest absolute value, by array and subfield. NaN counts as infinity."""
+        """Return the greatest absolute value, by array and subfield. NaN counts as infinity."""
         return self.highest(*map(np.abs, arrays))
 
     def highest(self, *arrays: np.ndarray) -> np.ndarray:
-        """The greatest value, by array and subfield. NaN counts as infinity."""
+        """Return the greatest value, by array and subfield. NaN counts as infinity."""
         table = np.array([[a[dofs].max(initial=-1e308) for dofs in self.dofs] for a in arrays])
         table[np.isnan(table)] = np.inf
         if self._comm.size > 1:
@@ -49,6 +50,7 @@ class Subfields:
 
 
 def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    """Yield the subspaces that have none of their own."""
     if not space.num_sub_spaces:
         yield space
     for index in range(space.num_sub_spaces):

@@ -27,11 +27,12 @@ class Watch:
 
     @staticmethod
     def among(coefficients: Iterable[Expr]) -> list[Expr]:
+        """Return those of the coefficients that the user may change, and that so need watching."""
         known = FixedConstant | FixedFunction | TimedConstant | TimedFunction
         return [c for c in dict.fromkeys(coefficients) if not isinstance(c, known)]
 
     def pending(self) -> list[int]:
-        """The places of those that have changed. Collective if it watches a function."""
+        """Return the places of those that have changed. Collective if it watches a function."""
         flags = [a.tobytes() != b for a, b in zip(self._arrays, self._seen, strict=True)]
         if self._functions and self._comm.size > 1:
             shared = np.array(flags)
@@ -40,7 +41,7 @@ class Watch:
         return [index for index, flag in enumerate(flags) if flag]
 
     def changed(self) -> list[Expr]:
-        """Those that have changed, which from now on count as seen."""
+        """Return the coefficients that have changed, which from now on count as seen."""
         places = self.pending()
         for index in places:
             if isinstance(self.watched[index], fem.Function):
@@ -53,11 +54,12 @@ class MeshWatch:
     """Refuses a mesh that has moved, since stored matrices and the history keep its old shape."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._comm, self._points = mesh.comm, mesh.geometry.x.ravel().view(np.uint8).data
+        self._comm = mesh.comm
+        self._points = mesh.geometry.x.ravel().view(np.uint8).data
         self._seen = bytearray(self._points)
 
     def check(self) -> None:
-        """Collective."""
+        """Raise on every rank if the mesh has moved on any. Collective."""
         moved = self._seen != self._points
         if self._comm.allreduce(moved, MPI.LOR) if self._comm.size > 1 else moved:
             raise InputError(

@@ -18,7 +18,7 @@ type Dependence = dict[Component | None, frozenset[tuple[Expr, Component]]]
 
 
 def dependence(integrals: Sequence[ufl.Integral], functions: set[Expr]) -> Dependence:
-    """Find it for these functions, all of which have the shape of the test function."""
+    """Find which components of these functions each equation holds. All have the shape of u."""
 
     def visit(node: Expr, operands: list[Dependence]) -> Dependence:
         if isinstance(node, kinds.Indexed):

@@ -5,7 +5,7 @@ from ufl.finiteelement import AbstractFiniteElement
 
 
 def is_nodal(element: AbstractFiniteElement) -> bool:
-    """Whether this UFL element is scalar, and its coefficients are its values at nodes.
+    """Tell whether a UFL element is scalar, and its coefficients are its values at nodes.
 
     Coefficients that are all 1 then give the constant 1. The element's name does not tell: Basix
     calls its Legendre and Bernstein bases "P" too.

@@ -45,6 +45,7 @@ def shared_factors(expression: Expr, unknowns: Collection[Expr]) -> list[Expr]:
 
 
 def _halves(unknowns: set[Expr], node: Expr, operands: list[Halves]) -> Halves:
+    """Return the halves of a node, given those of its operands."""
     if isinstance(node, ufl.Coefficient) and node in unknowns:
         return node, None
     holding = [place for place, (implicit, _) in enumerate(operands) if implicit is not None]
@@ -66,7 +67,7 @@ def _halves(unknowns: set[Expr], node: Expr, operands: list[Halves]) -> Halves:
 
 
 def _linear_places(node: Expr, holding: list[int]) -> list[int]:
-    """The operands in which the node is jointly linear, if no other one holds the unknown."""
+    """Return the operands in which the node is jointly linear, if no other holds the unknown."""
     if isinstance(node, kinds.Sum | kinds.ListTensor):
         return list(range(len(node.ufl_operands)))
     if isinstance(node, kinds.Conditional) and 0 not in holding:

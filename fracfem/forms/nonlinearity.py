@@ -17,7 +17,10 @@ BENDS = (kinds.Sqrt, kinds.Tanh, kinds.Atan, kinds.Erf)
 
 @dataclass(frozen=True)
 class Nonlinearity:
-    """A kink is a corner, a sharp bend or a quotient, in an expression of the unknown."""
+    """Says what kinks a form has, and where.
+
+    A kink is a corner, a sharp bend or a quotient, in an expression of the unknown.
+    """
 
     has_corners: bool
     has_kinks: bool
@@ -29,7 +32,9 @@ class Nonlinearity:
 
 
 def nonlinearity_of(rewritten: Rewritten) -> Nonlinearity:
-    unknowns, kinks, at_nodes = set(rewritten.unknowns), [], True
+    unknowns = set(rewritten.unknowns)
+    kinks = []
+    at_nodes = True
 
     def holds_unknown(expression: Expr) -> bool:
         return not unknowns.isdisjoint(inputs(expression))
@@ -52,7 +57,7 @@ def nonlinearity_of(rewritten: Rewritten) -> Nonlinearity:
 
 
 def denominator_of(node: Expr) -> Expr | None:
-    """What a quotient or a negative power divides by."""
+    """Return what a quotient or a negative power divides by, or None for any other node."""
     if isinstance(node, kinds.Division):
         return node.ufl_operands[1]
     if isinstance(node, kinds.Power):
@@ -64,7 +69,7 @@ def denominator_of(node: Expr) -> Expr | None:
 
 
 def _kink(node: Expr) -> tuple[Expr, Expr] | None:
-    """The node and the expression in which it has a kink, if it may have one."""
+    """Return the node and the expression in which it has a kink, if it may have one."""
     if (below := denominator_of(node)) is not None:
         return node, below
     if isinstance(node, kinds.Power):

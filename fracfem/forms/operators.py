@@ -5,9 +5,8 @@ they rest on its private protocol for hashing and rebuilding a node, and UFL's v
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Real
-from typing import Any
 
 import ufl
 from ufl.core.expr import Expr
@@ -20,9 +19,11 @@ from fracfem.schemes.kernels import Orders
 class TimeOperator(Operator):
     """A node with the shape of its first operand, which `Problem` replaces by functions."""
 
-    options: tuple[Any, ...] = ()
+    # What tells two nodes apart beside their operands. A derivative has an order, if that is no
+    # operand, its tempering, and whether it is projected.
+    options: tuple[object, ...] = ()
 
-    def __init__(self, *operands: Any) -> None:
+    def __init__(self, *operands: Expr | float) -> None:
         try:
             Operator.__init__(self, tuple(ufl.as_ufl(operand) for operand in operands))
         except ValueError:
@@ -63,10 +64,15 @@ class TimeOperator(Operator):
 
 
 class Derivative(TimeOperator):
+    """The base of the derivatives in time, which checks and keeps their arguments."""
+
+    options: tuple[float | Orders | None, float, bool]
     # Refuses any of some orders that is out of range. It may be told where they were found.
     check: Callable[..., None]
 
-    def __init__(self, w: Expr, order: Any, tempering: float, projected: bool) -> None:
+    def __init__(
+        self, w: Expr, order: float | Orders | Expr, tempering: float, projected: bool
+    ) -> None:
         name = type(self).__name__
         if isinstance(order, list | tuple):
             raise InputError(f"For several orders, give {name} `Orders(orders, weights)`.")
@@ -109,13 +115,41 @@ class Derivative(TimeOperator):
 
 
 class Caputo(Derivative):
-    """The Caputo derivative in time of `w`, which is the unknown or a part of it.
+    """The Caputo derivative in time, to stand in a UFL form wherever `w` could.
 
-    For 0 < α < 1 it is the convolution of w_t with exp(−tempering·t) t^(−α) / Γ(1 − α). At α = 1 it
-    is w_t, and for 1 < α < 2 the derivative of order α − 1 of w_t.
+    For 0 < α < 1 it is ∫₀ᵗ exp(−λ(t − s)) (t − s)^(−α) w_t(s) ds / Γ(1 − α), with λ the
+    tempering. At α = 1 it is w_t, and for 1 < α < 2 the derivative of order α − 1 of w_t.
 
-    `alpha` is a number, a `Constant`, `Orders`, or an expression in space with values in (0, 1].
-    An order that varies acts node by node, or, if `projected`, through the L2 projection.
+    Parameters
+    ----------
+    w : UFL expression
+        The unknown, a part of it, or an expression that is linear in it and free of t.
+    alpha : float, Constant, Orders or UFL expression
+        The order, in (0, 2). One that varies in space lies in (0, 1].
+    tempering : float, default 0
+        λ, the rate at which the memory is cut off. At least 0.
+    projected : bool, default False
+        Whether an order that varies acts through the L2 projection, and not node by node.
+
+    Raises
+    ------
+    InputError
+        If the order or the tempering is out of range. `march` checks `w`, and a UFL order.
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> run = fracfem.solve(problem, fracfem.Graded(1.0, 500, 3))
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.4276
     """
 
     def __init__(
@@ -129,7 +163,7 @@ class Caputo(Derivative):
         super().__init__(w, alpha, tempering, projected)
 
     @staticmethod
-    def check(orders: Any, where: str = "") -> None:
+    def check(orders: Iterable[float], where: str = "") -> None:
         for alpha in orders:
             if where and not 0 < alpha <= 1:
                 raise InputError(
@@ -142,17 +176,46 @@ class Caputo(Derivative):
 
 
 class RiemannLiouville(Derivative):
-    """d/dt of the convolution of `w` with t^(−order) / Γ(1 − order), for 0 ≤ order < 1.
+    """The Riemann-Liouville derivative in time, d/dt ∫₀ᵗ (t − s)^(−β) w(s) ds / Γ(1 − β).
 
-    It is the Caputo derivative plus w(0) t^(−order) / Γ(1 − order). A form that holds it is
-    averaged over each step. The arguments are as for `Caputo`.
+    It is the Caputo derivative plus w(0) t^(−β) / Γ(1 − β). A form that holds it is averaged over
+    each step, and takes `L1` on a fixed grid.
+
+    Parameters
+    ----------
+    w : UFL expression
+        The unknown, a part of it, or an expression that is linear in it and free of t.
+    order : float, Constant, Orders or UFL expression
+        β, in [0, 1). It may vary in space.
+    projected : bool, default False
+        Whether an order that varies acts through the L2 projection, and not node by node.
+
+    Raises
+    ------
+    InputError
+        If the order is out of range. `march` checks `w`, and a UFL order.
+
+    Examples
+    --------
+    The solution of u_t + D^(1/2) u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> F = (fracfem.Caputo(u, 1) + fracfem.RiemannLiouville(u, 0.5)) * v * ufl.dx
+    >>> run = fracfem.solve(fracfem.Problem(F, u), fracfem.Graded(1.0, 200, 4))
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.4276
     """
 
     def __init__(self, w: Expr, order: float | Orders | Expr, *, projected: bool = False) -> None:
         super().__init__(w, order, 0.0, projected)
 
     @staticmethod
-    def check(orders: Any, where: str = "") -> None:
+    def check(orders: Iterable[float], where: str = "") -> None:
         for order in orders:
             if not 0 <= order < 1:
                 raise InputError(
@@ -162,21 +225,89 @@ class RiemannLiouville(Derivative):
 
 
 class Lagged(TimeOperator):
-    """`g` with the unknown of the last step, which makes a step linear at first order."""
+    """An expression taken with the unknown of the last step, g(uⁿ⁻¹), and the present t.
+
+    It makes a nonlinear term explicit, so that a step is one linear solve, of order 1 in time.
+
+    Parameters
+    ----------
+    g : UFL expression
+        Any expression in u. `march` raises `InputError` if it holds a time derivative.
+
+    Examples
+    --------
+    For u_t + u = 0 this is Euler's explicit method, and two steps of 1/4 give (3/4)².
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> F = (fracfem.Caputo(u, 1) + fracfem.Lagged(u)) * v * ufl.dx
+    >>> run = fracfem.solve(fracfem.Problem(F, u), [0.25, 0.5])
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.5625
+    """
 
     def __init__(self, g: Expr) -> None:
         super().__init__(g)
 
 
 class Extrapolated(TimeOperator):
-    """`g` extrapolated from the unknowns of the last two steps, after a lagged first step."""
+    """An expression extrapolated from the last two steps: 2g(uⁿ⁻¹) − g(uⁿ⁻²) on equal ones.
+
+    It makes a nonlinear term explicit, at an order of up to 2 in time. The first step is lagged.
+
+    Parameters
+    ----------
+    g : UFL expression
+        Any expression in u. `march` raises `InputError` if it holds a time derivative.
+
+    Examples
+    --------
+    For u_t + u = 0, two steps of 1/4 give 3/4, and then 3/4 − (2·3/4 − 1)/4.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> F = (fracfem.Caputo(u, 1) + fracfem.Extrapolated(u)) * v * ufl.dx
+    >>> run = fracfem.solve(fracfem.Problem(F, u), [0.25, 0.5])
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.6250
+    """
 
     def __init__(self, g: Expr) -> None:
         super().__init__(g)
 
 
 class Interpolated(TimeOperator):
-    """The interpolant of the scalar `g` in the unknown's space, which needs no quadrature."""
+    """The interpolant Σᵢ g(uᵢ) φᵢ in the space of the unknown, which needs no quadrature.
+
+    Parameters
+    ----------
+    g : UFL expression
+        A scalar. `march` raises `InputError` if it holds a gradient of u, a time derivative or the
+        test function, or if the unknown is not a scalar in a Lagrange space.
+
+    Examples
+    --------
+    Each node then follows u_t + u² = 0 by itself, and goes from x to x/(1 + xt).
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.interpolate(lambda x: x[0])
+    >>> F = (fracfem.Caputo(u, 1) + fracfem.Interpolated(u**2)) * v * ufl.dx
+    >>> run = fracfem.solve(fracfem.Problem(F, u), fracfem.Uniform(1.0, 100), fracfem.L2())
+    >>> print(sorted(abs(u.x.array).round(3).tolist()))
+    [0.0, 0.2, 0.333, 0.429, 0.5]
+    """
 
     def __init__(self, g: Expr) -> None:
         super().__init__(g)

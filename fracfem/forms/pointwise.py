@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
@@ -10,9 +9,12 @@ from scipy import special
 from ufl import classes as kinds
 from ufl.core.expr import Expr
 
-from fracfem.forms.traversal import nodes
+from fracfem.forms.traversal import fold, nodes
 
-OPERATIONS: dict[type, Callable[..., Any]] = {
+# The values of an expression: one for each point, or one for all.
+type Values = np.ndarray | float
+
+OPERATIONS: dict[type, Callable[..., Values]] = {
     kinds.Sum: operator.add,
     kinds.Product: operator.mul,
     kinds.Division: np.divide,
@@ -52,7 +54,10 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 def is_pointwise(node: Expr, operands: list[bool], nodal: Callable[[Expr], bool]) -> bool:
-    """A visitor for `fold`. `nodal` says whether the values of a function are at hand."""
+    """Tell whether `Pointwise` can evaluate a node, given whether it can evaluate the operands.
+
+    It is a visitor for `fold`. `nodal` says whether the values of a function are at hand.
+    """
     if _entry(node) is not None:
         return True
     if node.ufl_operands:
@@ -62,8 +67,15 @@ def is_pointwise(node: Expr, operands: list[bool], nodal: Callable[[Expr], bool]
     return isinstance(node, ufl.Coefficient) and nodal(node)
 
 
+def is_uniform(expression: Expr) -> bool:
+    """Tell whether an expression is arithmetic on numbers and constants alone."""
+    if any(isinstance(node, ufl.SpatialCoordinate) for node in nodes(expression)):
+        return False
+    return fold(expression, lambda node, flags: is_pointwise(node, flags, lambda _: False))
+
+
 class Pointwise:
-    """Called, it evaluates the expression with its inputs' present values."""
+    """Evaluates a UFL expression with NumPy when called, from its inputs' present values."""
 
     def __init__(
         self,
@@ -72,8 +84,8 @@ class Pointwise:
         reader: Callable[[Expr], Callable[[], np.ndarray]] | None = None,
     ) -> None:
         """`points` gives the coordinates by row, and `reader(function)` its values at them."""
-        self._values: list[Any] = []
-        self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._values: list[Values] = []
+        self._program: list[tuple[int, Callable[..., Values], list[int]]] = []
         self._reader, self._points = reader, points
         places: dict[Expr, int] = {}
         varying: set[int] = set()
@@ -88,20 +100,21 @@ class Pointwise:
             if changes or varying.intersection(operands):
                 varying.add(place)
                 self._program.append((place, task, operands))
-                self._values.append(None)
+                self._values.append(np.nan)  # until it is called
             else:
                 with np.errstate(all="ignore"):
                     self._values.append(task(*(self._values[operand] for operand in operands)))
         self._result = places[expression]
 
     @np.errstate(all="ignore")  # both branches of a conditional are evaluated
-    def __call__(self) -> Any:
+    def __call__(self) -> Values:
         values = self._values.copy() if self._program else self._values
         for place, task, operands in self._program:
             values[place] = task(*[values[operand] for operand in operands])
         return values[self._result]
 
-    def _task(self, node: Expr) -> tuple[Callable[..., Any], bool]:
+    def _task(self, node: Expr) -> tuple[Callable[..., Values], bool]:
+        """Return the function that computes a node, and whether what it reads may change."""
         points = self._points
         if entry := _entry(node):
             whole, index = entry
@@ -120,7 +133,7 @@ class Pointwise:
 
 
 def _entry(node: Expr) -> tuple[Expr, tuple[int, ...]] | None:
-    """For a fixed entry of the position or of a constant: which of them, and the index."""
+    """Return the position or the constant of which a node is a fixed entry, and the index."""
     if isinstance(node, kinds.Indexed) and not node.ufl_free_indices:
         whole, index = node.ufl_operands
         if isinstance(whole, kinds.SpatialCoordinate | ufl.Constant):

@@ -15,7 +15,10 @@ ANYTHING, NOT_NEGATIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 
 def keeps_its_sign(expression: Expr, range_of: Callable[[Expr], Range | None]) -> bool:
-    """True only if that is certain. `range_of` gives the range of a node where it knows one."""
+    """Tell whether an expression is certain not to change its sign.
+
+    `range_of` gives the range of a node where it knows one.
+    """
 
     def visit(node: Expr, operands: list[Range]) -> Range:
         low, high = range_of(node) or _range(node, operands)
@@ -26,6 +29,7 @@ def keeps_its_sign(expression: Expr, range_of: Callable[[Expr], Range | None]) -
 
 
 def _range(node: Expr, operands: list[Range]) -> Range:
+    """Return bounds on a node, from bounds on its operands."""
     if isinstance(node, kinds.RealValue | kinds.Zero | ufl.Constant):
         if node.ufl_shape or node.ufl_free_indices:
             return ANYTHING

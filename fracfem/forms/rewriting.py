@@ -1,7 +1,6 @@
 """Replacing fracfem's operators by plain functions, which the solver fills at each step."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -45,7 +44,7 @@ class Rewritten:
         self, F: ufl.Form, u: fem.Function, t: fem.Constant | None, *, shared_rules: bool = True
     ) -> None:
         self.u, self._t, self._space = u, t, u.function_space
-        self._slots: dict[Any, Slot] = {}
+        self._slots: dict[tuple[object, ...], Slot] = {}
         self.interpolants: dict[fem.Function, Expr] = {}
         # The unknown one and two steps back, and how far beyond the last step to extrapolate.
         self.previous, self.older = fem.Function(self._space), fem.Function(self._space)
@@ -77,6 +76,7 @@ class Rewritten:
         return [self.u, *(slot.function for slot in self.slots), *implicit]
 
     def interpolant(self, g: Expr) -> fem.Function:
+        """Return the function that stands for the interpolant of g, the same one for an equal g."""
         for function, known in self.interpolants.items():
             if ufl.exprequals.expr_equals(known, g):
                 return function
@@ -98,6 +98,7 @@ class Rewritten:
         return rebuilt(node, operands)
 
     def _derivative(self, node: Derivative, w: Expr) -> Expr:
+        """Return w with the function of this derivative's slot in place of u."""
         name, order = type(node).__name__, node.order
         self._check_operand(name, w)
         if isinstance(order, Expr) and any(
@@ -113,7 +114,10 @@ class Rewritten:
         return substitute(w, self.u, self._slots[key].function)
 
     def _check_operand(self, name: str, w: Expr) -> None:
-        """Whatever is linear in u, with steady factors, commutes with a derivative in time."""
+        """Refuse an operand unless it is linear in u, with steady factors.
+
+        Only such an operand commutes with a derivative in time.
+        """
         self._refuse_derivatives(w, name)
         if not holds(w, self.u):
             raise InputError(
@@ -137,6 +141,7 @@ class Rewritten:
         return halves(without_labels(expand_derivatives(w)), [self.u])[1] is None
 
     def _earlier(self, g: Expr, state: fem.Function) -> Expr:
+        """Return g with an earlier state in place of u, inside its interpolants too."""
         self._refuse_derivatives(g, "Lagged and Extrapolated")
         self.lags = True
         for function in inputs(g):
@@ -146,6 +151,7 @@ class Rewritten:
         return substitute(g, self.u, state)
 
     def _interpolated(self, g: Expr) -> Expr:
+        """Check the operand of `Interpolated`, and return what stands for its interpolant."""
         self._refuse_derivatives(g, "Interpolated")
         if g.ufl_shape or self.u.ufl_shape or self._space.ufl_element().family_name != "P":
             raise InputError("Interpolated takes a scalar, and an unknown in a Lagrange space.")

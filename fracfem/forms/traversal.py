@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 
 def nodes(*roots: Expr) -> Iterator[Expr]:
-    """Each node once, after its operands."""
+    """Yield each node once, after its operands."""
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(roots)]
     while stack:
@@ -22,11 +22,12 @@ def nodes(*roots: Expr) -> Iterator[Expr]:
 
 
 def fold[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> T:
-    """The result of `visit`, which is given each node with the results for its operands."""
+    """Call `visit` on each node with the results for its operands, and return the root's result."""
     return fold_all(root, visit)[id(root)]
 
 
 def fold_all[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> dict[int, T]:
+    """Do as `fold` does, but return the result for every node, under the node's `id`."""
     results: dict[int, T] = {}
     # UFL swaps operands for equal ones as it compares nodes, so note them before any visit.
     for node, operands in [(node, node.ufl_operands) for node in nodes(root)]:
@@ -35,6 +36,7 @@ def fold_all[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> dict[int, T]
 
 
 def rebuilt(node: Expr, operands: list[Expr]) -> Expr:
+    """Return the node with these operands, or the node itself if they are its own."""
     same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
     return node if same else node._ufl_expr_reconstruct_(*operands)
 
@@ -44,7 +46,7 @@ def substitute(root: Expr, old: Expr, new: Expr) -> Expr:
 
 
 def inputs(*roots: Expr) -> list[Expr]:
-    """The functions and constants."""
+    """Return the functions and constants that the expressions hold."""
     return [node for node in nodes(*roots) if isinstance(node, ufl.Coefficient | ufl.Constant)]
 
 
@@ -57,7 +59,7 @@ def holds(root: Expr, terminal: Expr) -> bool:
 
 
 def differentiates(root: Expr, space: ufl.FunctionSpace) -> bool:
-    """Whether the expression holds a derivative in space of a function in this space."""
+    """Tell whether the expression holds a derivative in space of a function in this space."""
     slopes = [n for n in nodes(expand_derivatives(root)) if isinstance(n, ufl.classes.Grad)]
     functions = [part for part in inputs(*slopes) if isinstance(part, ufl.Coefficient)]
     return any(function.ufl_function_space() == space for function in functions)

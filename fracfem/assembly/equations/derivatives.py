@@ -14,7 +14,9 @@ from fracfem.schemes.rules import Anchor
 
 
 class DerivativeField(AffineField):
-    """lead · increment + past, node by node."""
+    """The values of a time derivative, which at each node are lead · increment + past."""
+
+    reading: Reading
 
     def __init__(self, slot: Slot, span: float, tolerance: float) -> None:
         """`span` and `tolerance` set how finely an order that varies is resolved."""
@@ -22,6 +24,9 @@ class DerivativeField(AffineField):
         self.operator, self._span, self._tolerance = slot.operator, span, tolerance
         self.order = Order(slot.operator, slot.function.function_space)
         self._past = np.zeros(len(self.array))
+        # For an order that varies: its Chebyshev polynomials, and reference^(−order), by node.
+        self._basis = self._scale = np.zeros(0)
+        self._reference = 0.0
         self.read_order()
 
     @property
@@ -39,6 +44,7 @@ class DerivativeField(AffineField):
         return self.reading.anchor == "rate" or self.order.mixture is None
 
     def read_order(self) -> None:
+        """Choose the `reading` of the history that suits the order as it now is."""
         order, tempering = self.order, self.operator.tempering
         anchor: Anchor | None = "rate" if order.high > 1 else None
         if isinstance(self.operator, RiemannLiouville):
@@ -60,6 +66,7 @@ class DerivativeField(AffineField):
         self._reference = 0.0
 
     def load(self, terms: Terms) -> None:
+        """Take the lead for the coming step, and sum the past."""
         self.scale_by(terms)
         known, rows = np.ascontiguousarray(terms.known), terms.rows
         if not len(rows):
@@ -86,4 +93,4 @@ class DerivativeField(AffineField):
         self.set((lead @ self._basis) * self._scale, None, (lowest, highest))
 
     def close(self) -> None:
-        pass
+        """Free the PETSc objects that a subclass holds."""

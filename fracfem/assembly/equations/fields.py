@@ -48,7 +48,9 @@ class AffineField(Field):
 
     def __init__(self, function: fem.Function) -> None:
         super().__init__(function)
-        self.set(0.0, None)
+        self.slope: Slope = 0.0
+        self.offset: np.ndarray | None = None
+        self.extremes = (0.0, 0.0)
 
     def set(
         self, slope: Slope, offset: np.ndarray | None, extremes: tuple[float, ...] = ()
@@ -85,7 +87,8 @@ class InterpolantField(Field):
 
     def __init__(self, function: fem.Function, g: Expr, state: State, nodes: Component) -> None:
         super().__init__(function)
-        self.implicit, self._state = holds(g, state.function), state
+        self.implicit = holds(g, state.function)
+        self._state = state
         self._values = NodalValues(g, nodes)
         if self.implicit:
             variable = ufl.variable(state.function)

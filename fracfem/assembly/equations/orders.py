@@ -1,7 +1,6 @@
 """The order of a derivative, evaluated and checked."""
 
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
@@ -14,8 +13,8 @@ from fracfem.assembly.nodal import Component, NodalValues, components, local_len
 from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
-from fracfem.forms.pointwise import Pointwise, is_pointwise
-from fracfem.forms.traversal import differentiates, fold, inputs, nodes
+from fracfem.forms.pointwise import Pointwise, is_uniform
+from fracfem.forms.traversal import differentiates, inputs
 from fracfem.parallel import together
 from fracfem.schemes.kernels import Orders
 
@@ -24,21 +23,27 @@ SAME_ORDER = 1e-14
 
 
 class Order:
-    """It has a constant `mixture`, or else `nodal` values. They range from `low` to `high`."""
+    """Evaluates the order of one derivative, and refuses values that are out of range.
+
+    The order is a constant `mixture`, or else has `nodal` values. It ranges from `low` to `high`.
+    """
 
     def __init__(self, operator: Derivative, V: fem.FunctionSpace) -> None:
         self._operator, self._space = operator, V
-        self.expression: Any = operator.order
+        self.expression: Expr = operator.order
         self.inputs = inputs(self.expression) if isinstance(self.expression, Expr) else []
         self.watch = Watch(V.mesh.comm, self.inputs)
         self.quadrature_degree = 2 * V.ufl_element().embedded_superdegree + 2
         self.mixture: Orders | None = None
+        self.nodal = np.zeros(0)
         self.low = self.high = 0.0
         self.evaluate()
 
     def evaluate(self) -> None:
-        order, self.mixture = self.expression, None
-        if isinstance(order, Expr) and _is_uniform(order):
+        """Read the order from the present values of its inputs. Collective."""
+        order = self.expression
+        self.mixture = None
+        if isinstance(order, Expr) and is_uniform(order):
             order = float(Pointwise(order)())
             self._operator.check([order])
         if isinstance(order, Expr):
@@ -53,7 +58,8 @@ class Order:
         self.low, self.high = min(self.mixture.orders), max(self.mixture.orders)
 
     def _evaluate_in_space(self) -> None:
-        self.nodal, samples = np.zeros(local_length(self._space)), []
+        self.nodal = np.zeros(local_length(self._space))
+        samples = []
         for part, values in self._samplers:
             with np.errstate(all="ignore"):
                 self.nodal[part.dofs] = values()
@@ -73,7 +79,10 @@ class Order:
         self.low, self.high = float(ends[:, 0].min()), float(ends[:, 1].max())
 
     def _refuse_gradients(self) -> None:
-        """The gradient is taken last, which is the same only if no cell has two orders."""
+        """Refuse a gradient of u under the derivative, if the order varies inside a cell.
+
+        The gradient is taken last, which is the same only if no cell has two orders.
+        """
         if not differentiates(self._operator.ufl_operands[0], self._space):
             return
         by_cell = [self.nodal[part.dofs][part.space.dofmap.list] for part, _ in self._samplers]
@@ -92,6 +101,7 @@ class Order:
         return [(part, NodalValues(self.expression, part)) for part in parts]
 
     def _inside_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the order at the quadrature points of the cells, and those points."""
         mesh = self._space.mesh
         points, _ = basix.make_quadrature(mesh.basix_cell(), self.quadrature_degree)
         both = ufl.as_vector([self.expression, *ufl.SpatialCoordinate(mesh)])
@@ -99,10 +109,3 @@ class Order:
         values = compile_expression(both, points, mesh.comm).eval(mesh, cells)
         values = values.reshape(-1, len(both))
         return values[:, 0], values[:, 1:]
-
-
-def _is_uniform(order: Expr) -> bool:
-    placed = any(isinstance(node, ufl.SpatialCoordinate) for node in nodes(order))
-    return not placed and fold(
-        order, lambda node, flags: is_pointwise(node, flags, lambda _: False)
-    )

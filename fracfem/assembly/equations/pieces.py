@@ -1,5 +1,8 @@
 """Compiling the pieces of a split form, and sorting them by when each must be evaluated."""
 
+from collections.abc import Callable
+from typing import cast
+
 import ufl
 from ufl.core.expr import Expr
 
@@ -35,7 +38,9 @@ class Pieces:
         *,
         plain: bool,
     ) -> None:
-        u, self._clock, self._definitions = rewritten.u, clock, rewritten.interpolants
+        u = rewritten.u
+        self._clock = clock
+        self._definitions = rewritten.interpolants
         self.state, self.derivatives = State(u), derivatives
         self.expressions = self._expressions_of(forms.every())
         used = inputs(*self.expressions)
@@ -81,7 +86,7 @@ class Pieces:
 
     def _compiled(self, term: Stored) -> Load | Product:
         watched = Watch.among(part for part in form_inputs(term.form) if part is not term.field)
-        factor = Pointwise(term.factor)
+        factor = cast(Callable[[], float], Pointwise(term.factor))  # it is constant in space
         if term.field is None:
             return Load(LocalVector(term.form), factor=factor, watched=watched)
         trial = ufl.TrialFunction(term.field.function_space)
@@ -99,6 +104,7 @@ class Pieces:
         return found + [self._definitions[f] for f in inputs(*found) if f in self._definitions]
 
     def _data_of(self, terms: list[Stored], form: ufl.Form | None) -> Data:
+        """Return what must be brought to the right time before these terms are evaluated."""
         sources = [part for term in terms for part in (term.factor, term.form)]
         found = inputs(*self._expressions_of([*sources, form] if form else sources))
         explicit = [f for f in self._interpolants if not f.implicit and f.function in set(found)]

@@ -22,7 +22,8 @@ class Residual:
     """The terms that are assembled at every iteration, with the reactions taken apart."""
 
     def __init__(self, form: ufl.Form, u: fem.Function) -> None:
-        self._reactions, others = [], []
+        self._reactions = []
+        others = []
         for integral in form.integrals():
             if (g := _reaction(integral, u)) is None:
                 others.append(integral)
@@ -38,17 +39,18 @@ class Residual:
 
 
 class Reaction:
+    """Computes ∫ g(u) v for every test function v, a chunk of cells at a time."""
+
     def __init__(self, g: Expr, u: fem.Function, degree: int) -> None:
         V, mesh = u.function_space, u.function_space.mesh
         points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
         self._basis = V.element.basix_element.tabulate(0, points)[0, :, :, 0].copy()
         self._tested = (weights[:, None] * self._basis).T.copy()
-        self._array, self._at_points = u.x.array, np.zeros(0)
+        self._array = u.x.array
+        self._at_points = np.zeros(0)
         self._g = Pointwise(g, reader=lambda _: lambda: self._at_points)
-        cells, stride = (
-            mesh.topology.index_map(mesh.topology.dim).size_local,
-            CHUNK // len(weights) + 1,
-        )
+        cells = mesh.topology.index_map(mesh.topology.dim).size_local
+        stride = CHUNK // len(weights) + 1
         self._chunks = []
         for start in range(0, cells, stride):
             part = slice(start, min(start + stride, cells))
@@ -64,7 +66,7 @@ class Reaction:
 
 
 def _reaction(integral: ufl.Integral, u: fem.Function) -> Expr | None:
-    """g, if this is such an integral over the whole mesh."""
+    """Return g if the integral is ∫ g(u) v over the whole mesh and `Reaction` can take it."""
     V, rule = u.function_space, integral.metadata()
     if (
         (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere")
@@ -86,7 +88,7 @@ def _reaction(integral: ufl.Integral, u: fem.Function) -> Expr | None:
 
 
 def _sizes(corners: np.ndarray) -> np.ndarray:
-    """Of simplices, relative to the reference cell."""
+    """Return the sizes of simplices with these corners, relative to the reference cell."""
     edges = corners[:, 1:] - corners[:, :1]
     if edges.shape[1] == 1:
         return np.linalg.norm(edges[:, 0], axis=1)

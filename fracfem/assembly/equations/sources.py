@@ -27,7 +27,10 @@ class Data:
 
 @dataclass
 class Sources:
-    """Stored vectors, stored matrices that act on interpolants, and a form for all the rest."""
+    """Sums the terms that are free of the new u.
+
+    They are stored vectors, stored matrices that act on interpolants, and a form for all the rest.
+    """
 
     loads: list[Load]
     products: list[Product]
@@ -38,7 +41,8 @@ class Sources:
         """Sum the terms over pairs of a time and its weight. None stands for zero."""
         if not self.loads and not self.products and self.assembled is None:
             return None
-        terms, shares = [], [0.0] * len(self.loads)
+        terms = []
+        shares = [0.0] * len(self.loads)
         for time, weight in times:
             self.data.move_to(time)
             for index, load in enumerate(self.loads):

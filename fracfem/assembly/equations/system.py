@@ -24,7 +24,8 @@ class System:
 
     def __init__(self, pieces: Pieces) -> None:
         """Assemble the stored pieces. Collective."""
-        self._pieces, self.state, self.derivatives = pieces, pieces.state, pieces.derivatives
+        self._pieces = pieces
+        self.state, self.derivatives = pieces.state, pieces.derivatives
         self.products, self.tangents, self.linear = pieces.products, pieces.tangents, pieces.linear
         self._length = len(self.state.array)
         self._watch = Watch(self.state.function.function_space.mesh.comm, pieces.coefficients)
@@ -113,7 +114,8 @@ class System:
         """
         for field in self.derivatives:
             field.update(increment)
-        values, terms = self.state.values_at(held, increment), []
+        values = self.state.values_at(held, increment)
+        terms = []
         for part in self.products:
             if part.field is not self.state:
                 terms.append((part, part.operator @ part.field.array))
@@ -129,12 +131,13 @@ class System:
                 tangent.drop_infinite_slopes()
 
     def jacobian(self, entries: np.ndarray, *, inertial: bool = False) -> None:
-        """Sum its parts on the pattern, or only those that stem from the time derivatives."""
+        """Write the Jacobian into `entries`, or if `inertial` only the time derivatives' part."""
         entries[:] = 0.0
         for part, places in zip(self._matrices, self.pattern.places, strict=True):
             if inertial and part.field not in self.derivatives:
                 continue
-            csr, slope = part.operator.csr, self._slope_of(part, dragged=not inertial)
+            csr = part.operator.csr
+            slope = self._slope_of(part, dragged=not inertial)
             by_entry = slope[csr.indices] if isinstance(slope, np.ndarray) and slope.ndim else slope
             entries[places] += csr.data * by_entry
 
@@ -161,6 +164,7 @@ class System:
         return gauges if self.linear else [*gauges, *self.state.extremes]
 
     def factors(self) -> list[float]:
+        """Return the factor of each stored product at the present step."""
         return [float(part.value) for part in self.products]
 
     def sum_of_unstored(self, increment: np.ndarray) -> float:
@@ -172,6 +176,7 @@ class System:
         return total
 
     def _slope_of(self, part: Product, *, dragged: bool = True) -> Slope:
+        """Return what a part's columns are multiplied by in the Jacobian."""
         slope = part.field.nodal_slope() * part.value
         if dragged and self.drag and part.field in self.derivatives:
             return slope * (1 + self.drag.strength)

@@ -15,7 +15,7 @@ from fracfem.forms.traversal import form_inputs
 
 
 class Tangent(Product):
-    """The derivative of those terms by one field."""
+    """The derivative, by one field, of the terms that are assembled at every iteration."""
 
     operator: LocalMatrix
 

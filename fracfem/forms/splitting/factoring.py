@@ -30,9 +30,9 @@ ONE = ufl.as_ufl(1)
 
 @dataclass(frozen=True)
 class Kind:
-    """Terms of one kind can be added. `stored` ones are steady, and of degree 0 or 1.
+    """What terms must share to be added: their factor, their fields, and whether they are stored.
 
-    A term that is not linear in one field lists two.
+    Stored terms are steady, and of degree 0 or 1. A term that is not linear in one field lists two.
     """
 
     factor: Expr = ONE
@@ -45,7 +45,7 @@ type Term = tuple[Kind, Expr]
 
 
 class Factoring:
-    """It takes apart the integrands of one rewritten form."""
+    """Takes the integrands of one rewritten form apart into terms."""
 
     def __init__(self, rewritten: Rewritten, t: fem.Constant | None) -> None:
         self._rewritten, self._t = rewritten, t
@@ -59,12 +59,12 @@ class Factoring:
         }
 
     def terms(self, integrand: Expr, *, everywhere: bool = True) -> Terms:
-        """Return its terms. Unless it is integrated `everywhere`, it may not read all nodes."""
+        """Return an integrand's terms. Unless it acts `everywhere`, it may not read all nodes."""
         terms = fold(integrand, self._visit)[0]
         return terms if everywhere else _collected([self._local(term) for term in terms.items()])
 
     def is_finite(self, expression: Expr) -> bool:
-        """Whether it is sure to be finite at every node and time."""
+        """Tell whether an expression is sure to be finite at every node and time."""
 
         def trusted(function: Expr) -> bool:
             if function in self._rewritten.interpolants:
@@ -74,7 +74,7 @@ class Factoring:
         return is_always_finite(expression, self._t, trusted)
 
     def _visit(self, node: Expr, results: list[tuple[Terms, bool]]) -> tuple[Terms, bool]:
-        """The node's terms, and whether it is a number that is constant in space."""
+        """Return the node's terms, and whether it is a number that is constant in space."""
         operands = [terms for terms, _ in results]
         uniform = is_pointwise(node, [flag for _, flag in results], lambda _: False)
         if uniform and isinstance(node, kinds.Indexed):
@@ -91,7 +91,7 @@ class Factoring:
         return terms, uniform
 
     def _whole(self, node: Expr) -> Terms:
-        """The node as one term, with no factor."""
+        """Return the node as one term, with no factor."""
         interpolants, parts = self._rewritten.interpolants, inputs(node)
         if fields := [part for part in parts if part in self._solved or part in interpolants]:
             if node is fields[0]:
@@ -106,7 +106,7 @@ class Factoring:
         )
 
     def _distributed(self, node: Expr, operands: list[Terms]) -> list[Term]:
-        """The node's terms from those of its operands, or none if it must stay whole."""
+        """Return the node's terms from those of its operands, or none if it must stay whole."""
         children = node.ufl_operands
         if isinstance(node, kinds.Sum):
             return [*operands[0].items(), *operands[1].items()]
@@ -126,6 +126,7 @@ class Factoring:
         return []
 
     def _product(self, node: Expr, operands: list[Terms]) -> list[Term]:
+        """Multiply out a product, unless both sides hold fields. Of two sums, one stays whole."""
         if all(_has_fields(terms) for terms in operands):
             return []
         if all(len(terms) > 1 for terms in operands):
@@ -138,6 +139,7 @@ class Factoring:
         return _pairs(kinds.Product, *operands)
 
     def _conditional(self, node: Expr, branches: list[Terms]) -> list[Term]:
+        """Return a conditional for each kind of term in the branches, if the test has no field."""
         (test,) = self._whole(node.ufl_operands[0])
         if test.fields:
             return []
@@ -152,13 +154,16 @@ class Factoring:
         return _entry_by_entry(node, [_collected(list(map(guarded, b.items()))) for b in branches])
 
     def _local(self, term: Term) -> Term:
-        """For a term that acts on a part of the mesh: its matrix would read the other nodes too."""
+        """Return a term that acts on a part of the mesh, stored only if its fields are finite.
+
+        Its matrix would read the other nodes too.
+        """
         kind, rest = term
         return replace(kind, stored=kind.stored and all(map(self.is_finite, kind.fields))), rest
 
 
 def _joined(kind: Kind, rest: Expr) -> Expr:
-    """The term with its factor put back. It may be a tensor."""
+    """Return the term with its factor put back. It may be a tensor."""
     return rest if kind.factor == ONE else kind.factor * rest
 
 
@@ -167,20 +172,21 @@ def _has_fields(terms: Terms) -> bool:
 
 
 def _pairs(operation: type, left: Terms, right: Terms) -> list[Term]:
-    """The product or quotient of two sums, one of which is a single term."""
+    """Return the product or quotient of two sums, one of which is a single term."""
     terms = []
     for first, a in left.items():
         for second, b in right.items():
             both = is_exponential(first.factor) and is_exponential(second.factor)
             if both and (is_exponential(a) or is_exponential(b)):
                 return []
-            factor, fields = operation(first.factor, second.factor), first.fields + second.fields
+            factor = operation(first.factor, second.factor)
+            fields = first.fields + second.fields
             terms.append((Kind(factor, fields, first.stored and second.stored), operation(a, b)))
     return terms
 
 
 def _power(base: Terms, power: Expr) -> list[Term]:
-    """A whole power of a single term is the power of its factor times that of the rest."""
+    """Return a small whole power of one term, as the power of its factor times that of the rest."""
     if len(base) > 1 or not isinstance(power, kinds.RealValue) or float(power) not in SMALL_POWERS:
         return []
     ((kind, rest),) = base.items()
@@ -191,9 +197,10 @@ def _power(base: Terms, power: Expr) -> list[Term]:
 
 
 def _entry_by_entry(node: Expr, entries: list[Terms]) -> list[Term]:
-    """For each kind, the node with only the terms of that kind in its last operands."""
+    """Return, for each kind, the node with only the terms of that kind in its last operands."""
     start = len(node.ufl_operands) - len(entries)
-    head, zeros = node.ufl_operands[:start], list(map(zero_like, node.ufl_operands[start:]))
+    head = node.ufl_operands[:start]
+    zeros = list(map(zero_like, node.ufl_operands[start:]))
     terms = []
     for kind in dict.fromkeys(kind for entry in entries for kind in entry):
         tail = [entry.get(kind, zero) for entry, zero in zip(entries, zeros, strict=True)]
@@ -202,6 +209,7 @@ def _entry_by_entry(node: Expr, entries: list[Terms]) -> list[Term]:
 
 
 def _collected(pairs: list[Term]) -> Terms:
+    """Add up the terms of each kind."""
     terms: Terms = {}
     for kind, rest in pairs:
         if isinstance(rest, kinds.Zero):

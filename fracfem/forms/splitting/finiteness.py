@@ -33,7 +33,7 @@ EVERYWHERE_FINITE = (
 
 
 def is_always_finite(expression: Expr, t: Expr | None, trusted: Callable[[Expr], bool]) -> bool:
-    """Whether it is sure to be finite even where the user's form does not evaluate it.
+    """Tell whether an expression is sure to be finite, even where the form does not evaluate it.
 
     The time `t` is never negative. `trusted` tells which functions are finite at every node.
     """
@@ -57,7 +57,7 @@ def is_always_finite(expression: Expr, t: Expr | None, trusted: Callable[[Expr],
 
 
 def is_exponential(expression: Expr) -> bool:
-    """Whether ordinary inputs may take it near the ends of the range of floats."""
+    """Tell whether ordinary inputs may take an expression near the ends of the range of floats."""
     return any(
         isinstance(node, kinds.Exp | kinds.Cosh | kinds.Sinh)
         or (isinstance(node, kinds.Power) and not _is_small(node.ufl_operands[1]))

@@ -23,7 +23,7 @@ from fracfem.forms.traversal import fold, rebuilt
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """factor · form, where the form is steady, and linear in `field` or free of all fields."""
+    """A term factor · form, whose form is steady, and linear in `field` or free of all fields."""
 
     factor: Expr
     field: fem.Function | None
@@ -32,19 +32,24 @@ class Stored:
 
 @dataclass
 class Forms:
+    """The parts of a form, by whether they are assembled once, each step or each iteration."""
+
     stored: list[Stored] = field(default_factory=list)
     each_step: ufl.Form | None = None
     each_iteration: ufl.Form | None = None
     linear: bool = True
 
     def every(self) -> list[ufl.Form | Expr]:
+        """Return all the forms and factors."""
         stored = [part for term in self.stored for part in (term.factor, term.form)]
         return [*stored, *filter(None, (self.each_step, self.each_iteration))]
 
 
 def split(rewritten: Rewritten, t: fem.Constant | None) -> Forms:
     """Return the parts of a form. None of them mixes data with terms that hold the unknown."""
-    factoring, forms = Factoring(rewritten, t), Forms()
+    factoring = Factoring(rewritten, t)
+    forms = Forms()
+    # Stored terms go by their kind, and the others by whether they hold the unknown.
     groups: dict[Kind | bool, list[ufl.Integral]] = {}
     for implicit, integrals in zip((True, False), separate(rewritten), strict=True):
         for integral in integrals:
@@ -74,10 +79,12 @@ def whole(rewritten: Rewritten, *, averaged: bool) -> Forms:
 
 
 def _is_whole(integral: ufl.Integral) -> bool:
+    """Tell whether an integral runs over all cells."""
     return (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
 
 
 def _at_nodes(integral: ufl.Integral, V: fem.FunctionSpace) -> bool:
+    """Tell whether the quadrature points of an integral are the nodes of the space."""
     element = V.ufl_element()
     return (
         integral.metadata().get("quadrature_rule") == "vertex"
@@ -87,7 +94,10 @@ def _at_nodes(integral: ufl.Integral, V: fem.FunctionSpace) -> bool:
 
 
 def _with_interpolants(integral: ufl.Integral, rewritten: Rewritten, factoring: Factoring) -> Expr:
-    """Under the vertex rule, whatever would be assembled anew can be taken at the nodes."""
+    """Return the integrand with interpolants in place of the parts that cannot be stored.
+
+    Under the vertex rule, whatever would be assembled anew can be taken at the nodes.
+    """
     V = rewritten.u.function_space
     barred = {*(slot.function for slot in rewritten.slots), *rewritten.interpolants}
 
