@@ -7,6 +7,7 @@ import numpy as np
 from fracfem.schemes.grids import Timeline
 from fracfem.stepping.posing.equation import Equation
 
+# The highest degree of the extrapolation, and so the number of increments that are kept.
 DEGREE = 5
 # Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that factor within
 # this range, and near what the last guess missed by.
@@ -22,8 +23,10 @@ class Extrapolation:
     """
 
     def __init__(self, equation: Equation, timeline: Timeline) -> None:
-        self._newton, self._assembled = equation.newton, equation.system.assembled
-        self._timeline, self._count = timeline, 0
+        self._newton = equation.newton
+        self._assembled = equation.system.assembled
+        self._timeline = timeline
+        self._count = 0
         powers = [field.reading.leading_power(timeline.end) for field in equation.derivatives]
         self._power = min(1.0, *powers)
         self._increments = np.zeros((DEGREE, len(equation.u)))

@@ -14,6 +14,7 @@ from fracfem.schemes.exponentials import checked_lattice
 from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.rules import Anchor, Rule
 
+# The past of a derivative that has no memory.
 NO_ROWS = np.zeros((0, 0))
 
 
@@ -23,7 +24,7 @@ class Histories:
     def __init__(
         self, derivatives: Sequence[DerivativeField], rule: Rule, tolerance: float | None
     ) -> None:
-        """With no `tolerance` the histories are direct."""
+        """Sort the derivatives by their tempering. With no `tolerance` the histories are direct."""
         self.rule, self.tolerance, self._derivatives = rule, tolerance, derivatives
         self._unread: set[DerivativeField] = set()
         self._local: list[DerivativeField] = []
@@ -38,10 +39,12 @@ class Histories:
 
     @property
     def vectors(self) -> int:
+        """The most solution-sized vectors that have been held at once."""
         held = sum(field.vectors for group in self._groups.values() for field in group)
         return held + sum(history.most_rows for history in self.histories)
 
     def check_room(self, layout: Layout) -> None:
+        """Refuse histories that would not fit in memory. Collective."""
         rows = sum(history.capacity for history in self.histories)
         cure = "Use a coarser mesh, or more nodes of a cluster"
         if self.tolerance is None:
@@ -71,7 +74,7 @@ class Histories:
             history.amend(change)
 
     def first_increments(self) -> np.ndarray:
-        """Return those of the coupled steps that have been taken."""
+        """Return the increments of the coupled steps that have been taken."""
         return self.histories[0].first_increments()
 
     def replan(self) -> None:
@@ -79,7 +82,10 @@ class Histories:
             history.replan()
 
     def take_changes(self) -> bool:
-        """A changed order applies from now on, to the whole past. Collective."""
+        """Take up the orders that the user has changed, and tell if any were. Collective.
+
+        A changed order applies from now on, to the whole past.
+        """
         changed = [f for f in self._derivatives if f.order.watch.pending() or f in self._unread]
         for field in changed:
             if not self.rule.takes_new_orders:

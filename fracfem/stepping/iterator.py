@@ -32,17 +32,83 @@ from fracfem.threads import SingleThread
 
 @dataclass(frozen=True)
 class Step:
-    """The step with this `index`, counted from 1, has ended at `t`."""
+    """The record of one step, which a `Run` yields when u holds the solution at its end.
+
+    Attributes
+    ----------
+    index : int
+        The number n of the step, counted from 1.
+    t : float
+        The time t_n at its end.
+    size : float
+        Its length, t_n − t_(n−1).
+    iterations : int
+        The nonlinear iterations that it took, those of rejected tries included.
+
+    Examples
+    --------
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> [(step.index, step.t, step.size) for step in fracfem.march(problem, [0.25, 1.0])]
+    [(1, 0.25, 0.25), (2, 1.0, 0.75)]
+    """
 
     index: int
     t: float
     size: float
-    # The nonlinear iterations that it took, those of rejected tries included.
     iterations: int = field(default=0, compare=False)
 
 
 class Run:
-    """An iterator of steps, which can be left, saved and taken up again."""
+    """An iterator of `Step`s, which can be left, saved and taken up again. `march` makes it.
+
+    It frees its solver after the last step, at the end of a `with` block, or on `close`.
+
+    Attributes
+    ----------
+    index : int
+        The steps taken since t = 0.
+    t : float
+        The time reached.
+    finished : bool
+        Whether that is the end time.
+    rejected : int
+        The adaptive steps that were tried and not kept.
+    history_vectors : int
+        The most solution-sized vectors that the history has held at once.
+    iterations : dict
+        The `nonlinear` and `linear` iterations so far, and the linear solver's `setups`.
+    seconds : dict
+        The time spent on `assembly`, `solves` and `history`.
+    notes : dict
+        Those of the checkpoint that the run resumed from.
+
+    Raises
+    ------
+    RunError
+        If a step fails. u is left at the last good one, and `save` still works.
+    InputError
+        If a step is asked of a closed run, or after a change that cannot be followed.
+
+    Examples
+    --------
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> with fracfem.march(problem, fracfem.Uniform(1.0, 4)) as run:
+    ...     step = next(run)
+    >>> run.index, run.t, run.finished
+    (1, 0.25, False)
+    """
 
     def __init__(
         self,
@@ -52,7 +118,9 @@ class Run:
         settings: Settings,
         resume: str | os.PathLike | None,
     ) -> None:
-        self._settings, self._timeline, self._closed = settings, Timeline(grid), False
+        self._settings = settings
+        self._timeline = Timeline(grid)
+        self._closed = False
         self._stepper: Stepper | None = None
         self.notes: dict[str, Any] = {}
         with ExitStack() as resources:
@@ -72,7 +140,8 @@ class Run:
             equation.compile(rule)
             self._algebraic = algebraic_fields(equation, rule)
             self._watching = bool(Watch.among(equation.coefficients))
-            self._mesh, self._wholeness = MeshWatch(equation.space.mesh), Wholeness(equation.comm)
+            self._mesh = MeshWatch(equation.space.mesh)
+            self._wholeness = Wholeness(equation.comm)
             self._control = control_for(grid)(equation, histories, grid, settings)
             self._checkpoints = Checkpoints(equation, histories, scheme, self._control)
             if resume is not None:
@@ -141,7 +210,44 @@ class Run:
         return self._equation.timers.seconds()
 
     def save(self, path: str | os.PathLike, notes: dict[str, Any] | None = None) -> None:
-        """Write a checkpoint for `march(..., resume=path)`, which gives back the JSON `notes`."""
+        """Write a checkpoint, from which `march(..., resume=path)` goes on. Collective.
+
+        It holds u and its past, but not the coefficients of the form.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        notes : dict, optional
+            Anything that JSON can hold. The resumed run has it as `notes`.
+
+        Raises
+        ------
+        RunError
+            If the file cannot be written, or the run was interrupted in the middle of a step.
+        InputError
+            If the mesh has moved.
+
+        Examples
+        --------
+        With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+        >>> import fracfem, ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> u.x.array[:] = 1
+        >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+        >>> grid = fracfem.Graded(1.0, 500, 3)
+        >>> with fracfem.march(problem, grid) as run:
+        ...     step = next(run)
+        ...     run.save("state.bin", notes={"stage": "early"})
+        >>> fracfem.solve(problem, grid, resume="state.bin").notes
+        {'stage': 'early'}
+        >>> print(f"{u.x.array[0]:.4f}")
+        0.4276
+        """
         self._wholeness.require()
         self._mesh.check()
         with self._wholeness.changing():
@@ -160,6 +266,7 @@ class Run:
         self.close()
 
     def _started(self) -> Stepper:
+        """Return the stepper, which is made from the present u at first use."""
         if self._stepper is None:
             tolerance = float(self._settings.tolerance)
             with np.errstate(all="ignore"):
@@ -197,8 +304,11 @@ class Run:
         return True
 
     def _explained(self, cause: StepFailure) -> RunError:
-        equation, target = self._equation, self._timeline.times[self.index + 1]
-        size, boundary = max_norm(equation.comm, equation.u), equation.boundary_values(target)
+        """Return the error for a failed step, with its times, its cause and a cure."""
+        equation = self._equation
+        target = self._timeline.times[self.index + 1]
+        size = max_norm(equation.comm, equation.u)
+        boundary = equation.boundary_values(target)
         equation.clock.set(self.t)
         if equation.numbering.anywhere(~np.isfinite(boundary)):
             return RunError(

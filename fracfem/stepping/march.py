@@ -38,13 +38,62 @@ def march(
     resume: str | os.PathLike | None = None,
     plain: bool = False,
 ) -> Run:
-    """Check and compile the problem, and return its steps. After each, u holds the solution.
+    """Check and compile a problem, and return an iterator that takes its steps one at a time.
 
-    `grid` is `Uniform`, `Graded`, `Adaptive` or a list of times. `history_tolerance` bounds the
-    relative error of the compressed kernel, and `tolerance` the estimated error of each step's
-    solve, relative to the size of u. `petsc_options` win over the automatic choice of linear
-    solver. `resume` names a checkpoint that `Run.save` wrote for the same problem. `plain` solves
-    the same equations by PETSc's SNES, with no shortcut.
+    The run starts at t = 0 from what u holds. After each step u holds the solution, and the loop
+    may measure it, change coefficients or save the run. Under MPI, every rank makes the same calls.
+
+    Parameters
+    ----------
+    problem : Problem
+        The weak form, its unknown and its boundary conditions.
+    grid : Uniform, Graded, Adaptive or list of float
+        The times. Those in a list increase, and need not include 0.
+    scheme : Scheme, default L1()
+        How the derivatives are discretised, such as `L2()` or `BDF(3)`.
+    history : "compressed" or "direct", default "compressed"
+        A few dozen vectors hold a compressed past. A direct one is exact, and has one a step.
+    history_tolerance : float, default 1e-8
+        The relative error of the compressed kernel, from about 1e-13 to 0.1.
+    tolerance : float, default 1e-8
+        The accuracy of each step's solve. A step is accepted only when every row of its true
+        residual is below what that row's time derivative would give if its own field or component
+        moved by `tolerance` times its size (or its spread over the run, if less), plus rounding.
+    petsc_options : dict, optional
+        Options for PETSc's solvers, which win over the automatic choice.
+    resume : path, optional
+        A checkpoint that `Run.save` wrote for the same problem, grid and scheme. It sets u.
+    plain : bool, default False
+        Whether to solve the same equations by PETSc's SNES, with no shortcut, as a check.
+
+    Returns
+    -------
+    Run
+        An iterator of `Step`s. Use it in a `with` block if you may leave the loop early.
+
+    Raises
+    ------
+    InputError
+        If the problem, an option, the checkpoint, or the pairing of scheme and grid is refused.
+    RunError
+        If a form cannot be built or, from the loop, if a step fails.
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t).
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> for step in fracfem.march(problem, fracfem.Uniform(2.0, 80), fracfem.BDF(3)):
+    ...     if step.index % 40 == 0:
+    ...         print(f"u({step.t}) = {u.x.array[0]:.3f}")
+    u(1.0) = 0.428
+    u(2.0) = 0.336
     """
     if not isinstance(problem, Problem):
         raise InputError(
@@ -63,7 +112,47 @@ def march(
 def solve(
     problem: Problem, grid: Grid, scheme: Scheme = DEFAULT_SCHEME, **options: Unpack[MarchOptions]
 ) -> Run:
-    """Take all the steps of `march`, whose options it has, and leave u at the end time."""
+    """Take all the steps of a problem, and leave its solution at the end time in u.
+
+    Parameters
+    ----------
+    problem : Problem
+        The weak form, its unknown and its boundary conditions.
+    grid : Uniform, Graded, Adaptive or list of float
+        The times. Those in a list increase, and need not include 0.
+    scheme : Scheme, default L1()
+        How the derivatives are discretised, such as `L2()` or `BDF(3)`.
+    **options
+        Those of `march`: `history`, `history_tolerance`, `tolerance`, `petsc_options`, `resume`
+        and `plain`.
+
+    Returns
+    -------
+    Run
+        The finished run, with its counts and timings.
+
+    Raises
+    ------
+    InputError
+        If `march` refuses the problem or an option.
+    RunError
+        If a step fails. u is then left at the last good one.
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.42758 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> run = fracfem.solve(problem, fracfem.Graded(end=1.0, steps=500, exponent=3))
+    >>> print(f"{u.x.array[0]:.4f}")
+    0.4276
+    """
     with march(problem, grid, scheme, **options) as run:
         for _ in run:
             pass

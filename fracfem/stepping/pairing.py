@@ -13,11 +13,12 @@ WAVE = "a diffusion-wave (alpha above 1)"
 
 
 def rule_for(scheme: Scheme, timeline: Timeline, readings: Sequence[Reading]) -> Rule:
-    """The scheme on this grid and for these derivatives, or a refusal that names the pairing."""
+    """Return the scheme's rule for this grid and these derivatives, or refuse the pairing."""
     if not isinstance(scheme, Scheme):
         raise InputError(f"`scheme` must be a scheme, such as `L1()` or `BDF(2)`, not {scheme!r}.")
     anchors = {reading.anchor for reading in readings}
-    name, kernels = scheme.name, {reading.kernel for reading in readings}
+    kernels = {reading.kernel for reading in readings}
+    name = scheme.name
     for anchor, memory in (("value", RIEMANN_LIOUVILLE), ("rate", WAVE)):
         if anchor in anchors and not scheme.anchors:
             raise InputError(f"The scheme {name} does not apply to {memory}. Use l1.")

@@ -19,7 +19,10 @@ from fracfem.stepping.start.first_forces import FirstForces
 
 
 class Stepper:
-    """Starts from the present u. `rate` gives u_t(0), where a derivative needs it."""
+    """Takes the steps of one scheme, starting from the present u.
+
+    `rate` gives u_t(0), where a derivative needs it. Its methods are collective.
+    """
 
     def __init__(
         self,
@@ -29,12 +32,16 @@ class Stepper:
         rate: Callable[[], np.ndarray] | None = None,
         algebraic: AlgebraicFields | None = None,
     ) -> None:
-        self._equation, self._histories, self._rule = equation, histories, histories.rule
-        self._timeline, self._tolerance, self._algebraic = self._rule.timeline, tolerance, algebraic
+        self._equation, self._histories, self._algebraic = equation, histories, algebraic
+        self._rule = histories.rule
+        self._timeline = self._rule.timeline
+        self._tolerance = tolerance
         equation.fill_ghosts()
-        self.index, self.initial = 0, equation.u.copy()
+        self.index = 0
+        self.initial = equation.u.copy()
         # The increment of the last step, which is `pending` until it has joined the history.
-        self.increment, self.pending = np.zeros_like(self.initial), False
+        self.increment = np.zeros_like(self.initial)
+        self.pending = False
         self._boundary = self.initial[equation.fixed]
         equation.previous[:] = equation.older[:] = self.initial
         anchors: dict[Anchor, np.ndarray] = {"value": self.initial}
@@ -66,7 +73,8 @@ class Stepper:
 
     def attempt(self, tolerance: float = 1.0) -> None:
         """Solve the next step for `increment`. It leaves u undefined, until `accept` or `undo`."""
-        equation, rule, step = self._equation, self._rule, self.index + 1
+        equation, rule = self._equation, self._rule
+        step = self.index + 1
         self._boundary = equation.boundary_values(self._timeline.times[step])
         if step <= rule.coupled:
             self.increment[:] = self._start.increment(step)
@@ -87,12 +95,14 @@ class Stepper:
         equation = self._equation
         np.add(equation.previous, self.increment, out=equation.u)
         equation.u[equation.fixed] = self._boundary
-        self.index, self.pending = self.index + 1, True
+        self.index += 1
+        self.pending = True
         equation.show(self._timeline.times[self.index])
 
     def undo(self) -> None:
         """Put u and t back to the last step accepted."""
-        equation, shift = self._equation, self._forces.boundary_shift(self.index)
+        equation = self._equation
+        shift = self._forces.boundary_shift(self.index)
         if not self.pending:
             equation.u[:] = equation.previous
             if shift is not None:
@@ -101,7 +111,8 @@ class Stepper:
 
     def _commit(self) -> None:
         """Add the last step to the history, with whatever the user has done to u since."""
-        equation, state, previous = self._equation, self._remembered(), self._equation.previous
+        equation = self._equation
+        state, previous = self._remembered(), equation.previous
         if equation.extrapolates:
             equation.older[:] = previous
         if equation.system.needs_digits:  # add only the user's edit, lest a tiny increment be lost
@@ -123,19 +134,24 @@ class Stepper:
 
     def _remembered(self) -> np.ndarray:
         """Return the present u as the history holds it."""
-        state, shift = self._equation.u, self._forces.boundary_shift(self.index)
+        state = self._equation.u
+        shift = self._forces.boundary_shift(self.index)
         if shift is not None:
             state = state.copy()
             state[self._equation.fixed] += shift
         return state
 
     def _is_edited(self) -> bool:
+        """Tell whether the user has changed a free value of u since the last step."""
         equation, numbering = self._equation, self._equation.numbering
         expected = equation.previous + self.increment if self.pending else equation.previous
         return numbering.anywhere((equation.u != expected) & numbering.free)
 
     def _first_forces(self) -> FirstForces:
-        equation, state, consistent = self._equation, self._equation.u.copy(), self.initial
+        """Return the scheme's correction of its first steps, and leave u as it was."""
+        equation = self._equation
+        state = equation.u.copy()
+        consistent = self.initial
         try:
             if self._algebraic and (self._rule.correction(1) or self._rule.correction(2)):
                 consistent = consistent + self._algebraic.determine(consistent, 0, self._tolerance)

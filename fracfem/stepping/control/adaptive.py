@@ -10,6 +10,7 @@ from fracfem.assembly.clock import timed_among
 from fracfem.errors import RunError
 from fracfem.forms.traversal import inputs
 from fracfem.parallel import max_norm
+from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import SHORTEST_STEP, Adaptive
 from fracfem.solvers.failures import StepFailure
 from fracfem.stepping.control.allowance import Barrier, switch_times
@@ -26,10 +27,28 @@ from fracfem.stepping.stepper import Stepper
 AIM, LIMIT = 0.92, 0.97
 # The first try changes u by at most this share of its size.
 FIRST_SHARE = 0.01
+# The first step makes the largest error, so it should use what it is allowed. While it uses less
+# than this share it is tried again longer, up to so many times.
+FIRST_USE, MOST_LENGTHENINGS = 0.7, 3
+# A step grows by no more than would raise its error by this factor, and shrinks by no more than
+# would lower it by that: the error's power law is not trusted further.
+MOST_RISE, MOST_FALL = 10.0, 1e-3
+# A step that failed outright says nothing of its error, and is cut to this share.
+AFTER_FAILURE = 0.25
+# A step this short, as a share of the time since the last jump, has met a new one. The second
+# share holds while the steps close in on a jump that was only guessed.
+JUMP_STEP, CLOSING_STEP = 1e-7, 0.1
+# After so many unforeseen jumps, steps that short are taken to be stuck.
+MOST_JUMPS = 1000
+# The solver's error may be this share of the tolerance, too small to sway the choice of steps.
+SOLVE_SHARE = 1e-5
 
 
 def _rounded(size: float) -> float:
-    """Down to four bits. Equal steps share a factorisation, and rounding cannot alter the grid."""
+    """Round the size of a step down to four bits.
+
+    Equal steps then share a factorisation, and rounding cannot alter the grid.
+    """
     mantissa, exponent = math.frexp(size)
     return math.ldexp(math.floor(mantissa * 16), exponent - 4)
 
@@ -41,17 +60,20 @@ class AdaptiveControl(Control):
         self, equation: Equation, histories: Histories, grid: Adaptive, settings: Settings
     ) -> None:
         super().__init__(equation, histories, grid, settings)
-        self._equation, self._histories, self._tolerance = equation, histories, grid.tolerance
+        self._equation, self._histories = equation, histories
+        self._tolerance = grid.tolerance
         self._estimator = Estimator(equation, histories, settings.petsc_options)
-        equation.newton.continuation.patient = False  # a shorter step is the cheaper cure
+        equation.give_up_early()  # a shorter step is the cheaper cure
         boundary = equation.constraints.expressions
         self._moving_boundary = self._depends_on_time(boundary)
         self._driven = self._moving_boundary or self._depends_on_time(equation.expressions)
         with np.errstate(all="ignore"):
             switches = switch_times([*equation.expressions, *boundary], equation.clock, grid.end)
         orders = [field.reading.mean_order_over(grid.end) for field in equation.derivatives]
-        self._lowest, self._highest = min(orders), max(f.order.high for f in equation.derivatives)
-        self._barrier, self._runaway = Barrier(grid.end, switches, self._lowest), Runaway()
+        self._lowest = min(orders)
+        self._highest = max(f.order.high for f in equation.derivatives)
+        self._barrier = Barrier(grid.end, switches, self._lowest)
+        self._runaway = Runaway()
         self._size = grid.end
         # Data that vary in time could hide a whole pulse inside one long step.
         self._longest = grid.end / (16 if self._driven else 2)
@@ -89,7 +111,8 @@ class AdaptiveControl(Control):
 
     def advance(self, stepper: Stepper, changed: bool) -> None:
         """Try the next step until it is good enough to accept."""
-        step, barrier = stepper.index + 1, self._barrier
+        step = stepper.index + 1
+        barrier = self._barrier
         start = float(self._timeline.times[step - 1])
         ahead = bisect_right(barrier.switches, start)
         stop = barrier.switches[ahead] if ahead < len(barrier.switches) else self._timeline.end
@@ -98,7 +121,8 @@ class AdaptiveControl(Control):
             self._estimator.forget()
         if step == 1:
             self._size = self._first_size()
-        shortest, size = max(SHORTEST_STEP, 16 * math.ulp(start)), min(self._size, self._longest)
+        shortest = max(SHORTEST_STEP, 16 * math.ulp(start))
+        size = min(self._size, self._longest)
         lengthened = 0
         while True:
             size = max(_rounded(size), shortest)
@@ -110,23 +134,24 @@ class AdaptiveControl(Control):
             since = start - barrier.last_jump
             # A step far longer than the time since the last jump acts like a first one.
             order = self._lowest + (2 - self._highest - self._lowest) * since / (since + size / 4)
-            if step == 1 and ratio < 0.7 and lengthened < 3 and size < min(self._longest, stop / 2):
-                # The first step makes the largest error, so it should use what it is allowed.
+            wasteful = step == 1 and ratio < FIRST_USE and size < min(self._longest, stop / 2)
+            if wasteful and lengthened < MOST_LENGTHENINGS:
                 size = min(size * (AIM / max(ratio, 1e-2)) ** (1 / order), self._longest)
                 lengthened += 1
                 continue
             if ratio <= LIMIT:
-                self._size = size * min(AIM / max(ratio, 1e-9), 10.0) ** (1 / order)
+                self._size = size * min(AIM / max(ratio, 1e-9), MOST_RISE) ** (1 / order)
                 magnitude = self._equation.magnitude
                 self._runaway.note(start + size, magnitude, self._estimator.amplifies)
                 return
             self.rejected += 1
-            if size < (0.1 if barrier.is_closing_in(start) else 1e-7) * since:
+            if size < (CLOSING_STEP if barrier.is_closing_in(start) else JUMP_STEP) * since:
                 barrier.jump(start)
-            if size <= shortest * 1.5 or (barrier.unforeseen > 1000 and size < 1e-7 * start):
+            stuck = barrier.unforeseen > MOST_JUMPS and size < JUMP_STEP * start
+            if size <= shortest * 1.5 or stuck:
                 raise self._failure(start, size, cause)
             size *= (
-                max((AIM / ratio) ** (1 / order), 1e-3 ** (1 / order)) if ratio < math.inf else 0.25
+                max(AIM / ratio, MOST_FALL) ** (1 / order) if ratio < math.inf else AFTER_FAILURE
             )
 
     def _first_size(self) -> float:
@@ -136,12 +161,15 @@ class AdaptiveControl(Control):
         return max(self._timeline.end * share ** (1 / self._lowest), SHORTEST_STEP)
 
     def _try(self, stepper: Stepper, step: int, size: float) -> tuple[float, str]:
-        """The error as a share of what is allowed, and what went wrong if it is not finite."""
-        equation, end = self._equation, self._timeline.times[step]
+        """Solve a step, and return its error as a share of what is allowed.
+
+        If that is not finite, the second result says what went wrong.
+        """
+        equation = self._equation
+        end = self._timeline.times[step]
         tolerance = self._tolerance * self._runaway.slack
-        # An error in the solve acts as a residual that is larger by the step's own weight. It must
-        # be too small to sway the choice of steps.
-        allowed = 1e-5 * tolerance * (size / end) ** self._highest
+        # An error in the solve acts as a residual that is larger by the step's own weight.
+        allowed = SOLVE_SHARE * tolerance * (size / end) ** self._highest
         self._histories.replan()
         # On a smooth solution the residual peaks here. Elsewhere it is sampled at three points.
         places = [max((1 - self._highest) ** (1 / self._highest), 0.02)]
@@ -150,7 +178,7 @@ class AdaptiveControl(Control):
         if size > 0.5 * (end - self._barrier.last_jump) and self._lowest < 0.5:
             places += [self._lowest ** (1 / (1 - self._lowest))]  # the peak on a first step
         try:
-            stepper.attempt(allowed / max(equation.magnitude, 1e-290))
+            stepper.attempt(allowed / max(equation.magnitude, TINY))
             errors = [self._error(stepper, step, place) for place in places]
         except StepFailure as failure:
             if failure.cure:  # no shorter step would help
@@ -161,6 +189,7 @@ class AdaptiveControl(Control):
         return max(errors) / (tolerance * self._barrier.height(end - size)), ""
 
     def _error(self, stepper: Stepper, step: int, place: float) -> float:
+        """Estimate the error at a fraction of the step, that of moving boundary values included."""
         error = self._estimator.error(step, stepper.increment, place, self._barrier)
         if not self._moving_boundary:
             return error

@@ -7,27 +7,33 @@ its derivative positive at α = 1, and one from each jump in the data.
 """
 
 import numpy as np
-import ufl
 from ufl import classes as kinds
 from ufl.core.expr import Expr
 
 from fracfem.assembly.clock import Clock
-from fracfem.forms.pointwise import Pointwise, is_pointwise
-from fracfem.forms.traversal import fold_all, holds, nodes
+from fracfem.forms.pointwise import Pointwise, is_uniform
+from fracfem.forms.traversal import holds, nodes
 from fracfem.schemes.kernels import Kernel
 
+# The share of the tolerance that is kept for all the jumps that are found only by trial.
 UNFORESEEN = 0.05
+# Two such jumps are taken for one if they are closer than this share of their time.
+SAME_JUMP = 1e-5
 
 
 class Barrier:
-    """In units of the tolerance. `switches` are the foreseen jumps."""
+    """The error E(t) that is allowed at each time, in units of the tolerance.
+
+    `switches` are the times of the foreseen jumps. `jumps` has the time and the share of each one
+    met so far, the start first.
+    """
 
     def __init__(self, end: float, switches: list[float], alpha: float) -> None:
         self.end, self.switches = end, switches
         # A constant has a derivative that fades as α nears 1, so the growing share takes over.
         self._growing = 0.05 + 0.45 * alpha**32
         rest = 1 - self._growing - UNFORESEEN
-        self._foreseen = rest / 2 * bool(switches)
+        self._foreseen = rest / 2 if switches else 0.0
         self.jumps = [[0.0, rest - self._foreseen]]
         self.unforeseen = 0
 
@@ -36,11 +42,12 @@ class Barrier:
         return self.jumps[-1][0]
 
     def is_closing_in(self, time: float) -> bool:
-        """Whether the last jump was a guess, at what may be the same jump as the one now met."""
+        """Tell whether the last jump was a guess at what may be the very jump now met."""
         guessed = self.last_jump > 0 and self.last_jump not in self.switches
-        return guessed and time - self.last_jump < 1e-5 * time
+        return guessed and time - self.last_jump < SAME_JUMP * time
 
     def jump(self, time: float) -> None:
+        """Raise the barrier by the share that is due to a jump at this time."""
         if time == self.last_jump:
             return
         if time in self.switches:
@@ -53,10 +60,11 @@ class Barrier:
         self.jumps.append([time, share])
 
     def height(self, time: float) -> float:
+        """Return E at a time since the last jump."""
         return sum(share for _, share in self.jumps) + self._growing * time / self.end
 
     def rate(self, kernel: Kernel, start: float, size: float, place: float) -> np.ndarray:
-        """Dᵅ E / E for each order, at a fraction of the step that begins at `start`."""
+        """Return Dᵅ E / E for each order, at a fraction of the step that begins at `start`."""
         times, shares = np.array(self.jumps).T
         ages = (start - times + place * size)[None]
         rates = kernel.scaled(0, ages)[:, 0]
@@ -68,7 +76,7 @@ class Barrier:
 
 
 def switch_times(expressions: list[Expr], clock: Clock, end: float) -> list[float]:
-    """The last time before each change in a comparison that depends on t alone."""
+    """Return the last time before each change in a comparison that depends on t alone."""
     found: set[float] = set()
     times = np.unique(
         np.concatenate([np.linspace(0, end, 4097), end * np.geomspace(1e-12, 1, 500)])
@@ -84,9 +92,10 @@ def switch_times(expressions: list[Expr], clock: Clock, end: float) -> list[floa
         for index in np.flatnonzero(values[1:] != values[:-1]):
             before, after = times[index + 1], times[index + 2]
             while before < (middle := (before + after) / 2) < after:
-                before, after = (
-                    (middle, after) if holds_at(middle) == values[index] else (before, middle)
-                )
+                if holds_at(middle) == values[index]:
+                    before = middle
+                else:
+                    after = middle
             found.add(float(before))
     ordered = sorted(found)
     # Two spellings of one time, such as t < 1 and t > 1, differ in the last bit: keep the first.
@@ -94,12 +103,7 @@ def switch_times(expressions: list[Expr], clock: Clock, end: float) -> list[floa
 
 
 def _comparisons(expressions: list[Expr], clock: Clock) -> list[Expr]:
-    found = []
-    for expression in expressions:
-        flags = fold_all(expression, lambda node, ok: is_pointwise(node, ok, lambda _: False))
-        for node in nodes(expression):
-            if isinstance(node, kinds.LT | kinds.LE | kinds.GT | kinds.GE) and flags.get(id(node)):
-                placed = any(isinstance(part, ufl.SpatialCoordinate) for part in nodes(node))
-                if holds(node, clock.t) and not placed:
-                    found.append(node)
-    return list(dict.fromkeys(found))
+    """Return the comparisons in these expressions that hold t, and nothing that varies in space."""
+    comparison = kinds.LT | kinds.LE | kinds.GT | kinds.GE
+    found = [node for node in nodes(*expressions) if isinstance(node, comparison)]
+    return [node for node in dict.fromkeys(found) if is_uniform(node) and holds(node, clock.t)]

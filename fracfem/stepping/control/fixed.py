@@ -42,6 +42,7 @@ class Control:
         return None
 
     def vectors(self) -> list[np.ndarray]:
+        """Return the arrays that a checkpoint must keep, and fills again on resuming."""
         return []
 
     def restore(self, state: Saved) -> None:

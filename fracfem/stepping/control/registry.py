@@ -10,4 +10,5 @@ CONTROLS: dict[type, type[Control]] = {
 
 
 def control_for(grid: Grid) -> type[Control]:
+    """Return the control that is registered for this kind of grid, or that for fixed grids."""
     return next((CONTROLS[kind] for kind in type(grid).__mro__ if kind in CONTROLS), Control)

@@ -20,13 +20,17 @@ from fracfem.stepping.posing.equation import Equation
 
 
 class AlgebraicFields:
-    """Its methods are collective."""
+    """Brings the fields that have no time derivative from inside a step to its end.
+
+    `algebraic` has the labels of their subfields, and `determined` those of the ones that their own
+    equations determine. Its methods are collective.
+    """
 
     def __init__(
         self, equation: Equation, rule: Rule, algebraic: set[int], determined: set[int]
     ) -> None:
-        """Both sets hold labels of subfields."""
-        self._equation, self._rule, labels = equation, rule, equation.subfields.labels
+        self._equation, self._rule = equation, rule
+        labels = equation.subfields.labels
         self._loose = np.flatnonzero(
             np.isin(labels, list(algebraic)) & (equation.numbering.rows >= 0)
         )
@@ -42,13 +46,10 @@ class AlgebraicFields:
         self, increment: np.ndarray, boundary: np.ndarray, step: int, tolerance: float
     ) -> None:
         """Mend a solved step's increment, so that it gives these fields at the step's end."""
-        equation, timeline, fraction = (
-            self._equation,
-            self._rule.timeline,
-            self._rule.fraction(step),
-        )
         if not self._rule.looks_elsewhere(step):
             return
+        equation, timeline = self._equation, self._rule.timeline
+        fraction = self._rule.fraction(step)
         line = increment[self._loose]
         trend = self._last * (timeline.size(step) / timeline.size(step - 1) if step > 1 else 0.0)
         slope = np.where(np.abs(trend) < np.abs(line), trend, line)
@@ -59,8 +60,9 @@ class AlgebraicFields:
         increment += self.determine(state, float(timeline.times[step]), tolerance)
 
     def determine(self, state: np.ndarray, time: float, tolerance: float) -> np.ndarray:
-        """The change to a state that makes it meet those equations at this time."""
-        equation, change = self._equation, np.zeros_like(state)
+        """Return the change that makes a state meet the determined fields' equations at a time."""
+        equation = self._equation
+        change = np.zeros_like(state)
         if self._newton is None:
             return change
         fixed = equation.fixed
@@ -75,7 +77,7 @@ class AlgebraicFields:
 
 
 def _classify(equation: Equation) -> tuple[set[int], set[int]]:
-    """The subfields with no time derivative, and those of them that are determined at any time."""
+    """Return the subfields with no time derivative, and those that are determined at any time."""
     subfields = equation.subfields
     if subfields.count == 1:
         return set(), set()
@@ -86,8 +88,9 @@ def _classify(equation: Equation) -> tuple[set[int], set[int]]:
     holds: dict[int, set[int]] = {label: set() for label in range(subfields.count)}
     derived, evolving = set(), set()
     for tested, held in dependence(rewritten.integrals, {rewritten.u, *slots}).items():
-        for function, component in held if tested is not None else ():
-            assert tested is not None
+        if tested is None:
+            continue
+        for function, component in held:
             holds[labels[tested]].add(labels[component])
             if function in slots:
                 derived.add(labels[component])
@@ -103,7 +106,7 @@ def _classify(equation: Equation) -> tuple[set[int], set[int]]:
 
 
 def _labels(space: fem.FunctionSpace, numbers: Iterator[int]) -> list[int]:
-    """The subfield of each component of the space's flattened values."""
+    """Return the subfield of each component of the space's flattened values."""
     element = space.ufl_element()
     if not space.num_sub_spaces:
         return [next(numbers)] * math.prod(space.value_shape)
@@ -116,7 +119,10 @@ def _labels(space: fem.FunctionSpace, numbers: Iterator[int]) -> list[int]:
 
 
 def algebraic_fields(equation: Equation, rule: Rule) -> AlgebraicFields | None:
-    """None if there are none, or if the scheme imposes their equations at the end of each step."""
+    """Return the fields with no time derivative, if there are any and the scheme needs them.
+
+    It does not if it imposes their equations at the end of each step.
+    """
     if not rule.timeline.fixed or not any(map(rule.looks_elsewhere, (1, 2, rule.timeline.steps))):
         return None
     algebraic, determined = _classify(equation)

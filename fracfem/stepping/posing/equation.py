@@ -39,6 +39,15 @@ from fracfem.stepping.settings import Settings
 class Equation:
     """Poses a step and solves it. Its PETSc objects are destroyed when `resources` is closed."""
 
+    # These are made by `compile`.
+    system: System
+    newton: Newton
+    # The integrands and factors, and the functions and constants that they and the orders hold.
+    expressions: list[Expr]
+    coefficients: list[Expr]
+    # Whether the body is closed, so that each step can restore its mass.
+    _conserves: bool
+
     def __init__(
         self,
         problem: Problem,
@@ -53,12 +62,15 @@ class Equation:
         `span` is the largest ratio of a time to the step that ends there.
         """
         self.problem, self._settings, self._resources = problem, settings, resources
-        self.space, self.clock, self.timers = problem.u.function_space, Clock(problem.t), Timers()
+        self.space = problem.u.function_space
+        self.clock = Clock(problem.t)
+        self.timers = Timers()
         self.rewritten = Rewritten(problem.F, problem.u, problem.t, shared_rules=shared_rules)
         self.shared_rules = shared_rules
         self.extrapolates = self.rewritten.extrapolates
         # The unknown, and its values one and two steps back.
-        self.u, self.previous = problem.u.x.array, self.rewritten.previous.x.array
+        self.u = problem.u.x.array
+        self.previous = self.rewritten.previous.x.array
         self.older = self.rewritten.older.x.array
         # Whether `previous` and `older` hold something else for the moment.
         self.borrowed = False
@@ -66,7 +78,8 @@ class Equation:
         self.constraints = Constraints(self.space, problem.bcs, self.clock)
         numbering = self.numbering = self.constraints.numbering
         resources.callback(numbering.close)
-        self.comm, self.fixed = numbering.comm, self.constraints.fixed
+        self.comm = numbering.comm
+        self.fixed = self.constraints.fixed
         self.layout = Layout(self.comm, numbering.owned, numbering.length, numbering.total)
         self.subfields = Subfields(self.space)
         self.derivatives = [
@@ -91,17 +104,17 @@ class Equation:
             pieces.add(term.part(pieces.state, plain=plain))
         with self.timers.assembly, np.errstate(all="ignore"):
             self.system = System(pieces)
-        # The integrands and factors, and the functions and constants that they and the orders hold.
-        self.expressions: list[Expr] = pieces.expressions
+        self.expressions = pieces.expressions
         of_orders = [part for field in self.derivatives for part in field.order.inputs]
-        self.coefficients: list[Expr] = [*pieces.coefficients, *of_orders]
+        self.coefficients = [*pieces.coefficients, *of_orders]
         self.newton = self._newton(self.numbering, problem.nullspace, self._settings.petsc_options)
         closed = not self.numbering.any_fixed and not problem.nullspace
         self._conserves = closed and self.system.linear and is_nodal(self.space.ufl_element())
 
     def pose(self, rule: Rule, step: int, extra: np.ndarray | None = None) -> None:
         """Set up a step, once its derivatives are loaded. `extra` is added to the residual."""
-        timeline, fraction = rule.timeline, rule.fraction(step)
+        timeline = rule.timeline
+        fraction = rule.fraction(step)
         end, size = float(timeline.times[step]), timeline.size(step)
         if self.extrapolates:
             growth = size / timeline.size(step - 1) if step > 1 else 0.0
@@ -174,12 +187,22 @@ class Equation:
 
     @property
     def iterations(self) -> dict[str, int]:
+        """The counts of iterations and of set-ups so far, over all its nonlinear solvers."""
         algebras = [newton.algebra for newton in self._newtons]
         return {
             "nonlinear": sum(algebra.iterations for algebra in algebras),
             "linear": sum(algebra.solver.iterations for algebra in algebras),
             "setups": sum(algebra.solver.setups for algebra in algebras),
         }
+
+    @property
+    def nullspace(self) -> NullSpace | None:
+        """The functions that the equations cannot see, if the problem lists any."""
+        return self.newton.algebra.nullspace
+
+    def give_up_early(self) -> None:
+        """Have a hard step fail soon, for a caller that can try a shorter one."""
+        self.newton.continuation.patient = False
 
     def forget_jacobians(self) -> None:
         for newton in self._newtons:

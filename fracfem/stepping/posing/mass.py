@@ -25,7 +25,8 @@ def _balance(system: System, increment: np.ndarray) -> np.ndarray:
 
     The growth is that of the stored parts, summed first as it is and then in absolute value.
     """
-    total, response, spread = system.sum_of_unstored(increment), 0.0, 0.0
+    total = system.sum_of_unstored(increment)
+    response = spread = 0.0
     for part in system.products:
         sums, field = part.operator.column_sums, part.field
         if sums is None and not field.approximate:
@@ -35,5 +36,6 @@ def _balance(system: System, increment: np.ndarray) -> np.ndarray:
         if sums is not None:
             growth = part.value * (sums @ slope if np.ndim(slope) else slope * sums.sum())
             total += part.value * (sums @ field.array)
-            response, spread = response + growth, spread + abs(growth)
+            response += growth
+            spread += abs(growth)
     return np.array([total, response, spread])

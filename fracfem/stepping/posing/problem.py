@@ -19,11 +19,45 @@ from fracfem.stepping.posing.terms import Term
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Find u with F(u; v) = 0 for every test function v, at all times.
+    """The problem of finding u with F(u; v) = 0 for every test function v, at all times.
 
-    `u` holds the initial data, and later the solution. `t` is the constant that stands for time
-    in the form and the conditions; fracfem sets it. `initial_rate` is u_t(0), for orders above 1.
-    `nullspace` lists the functions that the equations cannot see, such as a constant pressure.
+    Its arguments are also its attributes. `solve` and `march` run it.
+
+    Parameters
+    ----------
+    F : ufl.Form
+        The residual. It is linear in one `TestFunction` from the space of u, and holds a time
+        derivative, such as `Caputo(u, alpha)`.
+    u : Function
+        The unknown, in a linear problem too. It holds the initial data, and later the solution.
+    bcs : list, optional
+        `Dirichlet` and `Periodic` conditions, and those that `dolfinx.fem.dirichletbc` makes.
+    t : Constant, optional
+        The scalar that stands for time in `F` and `bcs`. fracfem sets it.
+    initial_rate : Function, UFL expression or float, optional
+        u_t(0), for an order above 1. By default it is 0.
+    nullspace : list of Function, optional
+        Functions in the space of u that the equations cannot see, such as a constant pressure.
+
+    Raises
+    ------
+    InputError
+        If an argument is not of this kind. `march` makes further checks as it compiles the form.
+
+    Examples
+    --------
+    The solution of D^(1/2) u = t from u = 0 is t^(3/2) / Γ(5/2): 0.75225 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> t = fem.Constant(V.mesh, 0.0)
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) - t) * v * ufl.dx, u, t=t)
+    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 40), fracfem.BDF(3))
+    >>> print(f"{u.x.array[0]:.3f}")
+    0.752
     """
 
     F: ufl.Form
@@ -104,7 +138,7 @@ class Problem:
 
 
 def _as_tuple(given: object) -> tuple[object, ...]:
-    """Take a list, a single item or None."""
+    """Return a list, a single item or None as a tuple."""
     if isinstance(given, list | tuple):
         return tuple(given)
     return () if given is None else (given,)

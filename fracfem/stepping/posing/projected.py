@@ -21,26 +21,31 @@ from fracfem.solvers.linear.steady import REDUCTION, solver_for
 
 
 class ProjectedField(DerivativeField):
+    """The values of a time derivative that is projected onto the space, where its order varies."""
+
     def __init__(self, slot: Slot, span: float, tolerance: float, numbering: Numbering) -> None:
-        self._numbering, self._loaded = numbering, False
+        self._numbering = numbering
+        # Whether the forms hold the present step, and the leads for which `_weighted` was made.
+        self._loaded = False
+        self._assembled: tuple[tuple[float, ...], float] | None = None
+        self._correction = np.zeros(0)
         self._solver: LinearSolver | None = None
         super().__init__(slot, span, tolerance)
 
     @property
     def vectors(self) -> int:
-        return super().vectors + self.approximate * self.reading.channels
+        return super().vectors + (self.reading.channels if self.approximate else 0)
 
     def read_order(self) -> None:
         super().read_order()
         self.approximate = self.order.mixture is None
         if not self.approximate:  # with one order throughout, the derivative lies in the space
             return
-        V, order, count = self.function.function_space, self.order, self.reading.channels
+        V = self.function.function_space
+        order, count = self.order, self.reading.channels
         self._channels = [fem.Function(V) for _ in range(count)]
-        self._leads, self._log_reference = (
-            fem.Constant(V.mesh, np.zeros(count)),
-            fem.Constant(V.mesh, 0.0),
-        )
+        self._leads = fem.Constant(V.mesh, np.zeros(count))
+        self._log_reference = fem.Constant(V.mesh, 0.0)
         ends = fem.Constant(V.mesh, np.array([order.low, order.high]))
         place = 2 * (order.expression - ends[0]) / (ends[1] - ends[0]) - 1
         basis = [ufl.as_ufl(1.0), place]
@@ -65,14 +70,15 @@ class ProjectedField(DerivativeField):
     def load(self, terms: Terms) -> None:
         if not self.approximate:
             return super().load(terms)
-        V, channels = self.function.function_space, terms.known @ terms.rows
+        V = self.function.function_space
+        channels = terms.known @ terms.rows
         super().load(terms._replace(known=np.eye(len(channels)), rows=channels))
         if self._solver is None:
             self._mass.assemble()
             methods = None if V.mesh.comm.size == 1 or V.mesh.topology.dim == 1 else ["jacobi"]
             self._solver = solver_for(self._mass, V, self._numbering, methods)
             self._correction = np.zeros(len(self.array))
-            self._assembled: tuple[tuple[float, ...], float] | None = None
+            self._assembled = None
         for function, values in zip(self._channels, channels, strict=True):
             function.x.array[:] = values
         self._leads.value, self._log_reference.value = terms.lead, math.log(terms.reference)
@@ -90,7 +96,7 @@ class ProjectedField(DerivativeField):
             self.array += self._correction
 
     def nodal_slope(self) -> Slope:
-        """The lead's mean about each node, which also suits an order that jumps."""
+        """Return the lead's mean about each node, which also suits an order that jumps."""
         if not self._loaded:
             return self.slope
         sums = [channel.x for channel in self._channels[:2]]  # free until the next load
@@ -103,7 +109,8 @@ class ProjectedField(DerivativeField):
     def beyond_slope(self, change: np.ndarray) -> np.ndarray:
         if not self._loaded or self._solver is None:
             return super().beyond_slope(change)
-        nodal, correction = self.slope * change, np.empty_like(change)
+        nodal = self.slope * change
+        correction = np.empty_like(change)
         defect = self._weighted @ change - self._mass @ nodal
         self._solver.solve(self._numbering.gather(defect), correction, REDUCTION)
         return nodal + correction - self.nodal_slope() * change

@@ -1,7 +1,7 @@
 """Telling whether a checkpoint belongs to this problem, on any number of ranks."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, is_dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from fracfem.stepping.histories import Histories
 from fracfem.stepping.posing.equation import Equation
 
 # Values that JSON can hold, each under the name by which a message calls it.
-type Description = dict[str, list[Any]]
+type Description = dict[str, Sequence[object]]
 
 # Terms that cancel, as diffusion's do on a constant, show their size when u is shaken this much.
 SHAKE = 1e-6
 ROUNDING = 1e-13  # of such terms, what may be left when they cancel
 SUMMING = 1e-8  # of the terms of a sum, what other ranks, with other iterative solves, may change
+# Sums may differ by this share, so that a later release may integrate the same equation a little
+# differently. Settings may differ only by rounding.
+SAME_SUM, SAME_SETTING = 1e-4, 1e-12
 
 
 def identity_of(
@@ -38,7 +41,9 @@ def identity_of(
 
 def sample_of(equation: Equation, end: float) -> Description:
     """Return a few sums that tell this equation from another. It moves the clock."""
-    state, numbering, sums = equation.u.copy(), equation.numbering, []
+    state = equation.u.copy()
+    numbering = equation.numbering
+    sums = []
     owned = equation.fixed < numbering.owned
     size = max_norm(numbering.comm, state) or 1.0
     test = state / size
@@ -77,12 +82,12 @@ def first_difference(stored: Description, present: Description) -> str | None:
 
 
 def _alike(stored: object, present: object) -> bool:
+    """Tell whether two entries of a description agree, to within what each kind may differ by."""
     if isinstance(stored, dict) and isinstance(present, dict):
-        # Loose enough that a later release may integrate the same equation a little differently.
         gap = abs(stored["value"] - present["value"])
-        return gap <= 1e-4 * abs(stored["value"]) + stored["noise"]
+        return gap <= SAME_SUM * abs(stored["value"]) + stored["noise"]
     if isinstance(stored, list) and isinstance(present, list | tuple):
         return len(stored) == len(present) and all(map(_alike, stored, present))
     if isinstance(stored, float) and isinstance(present, float):
-        return abs(stored - present) <= 1e-12 * abs(stored)
+        return abs(stored - present) <= SAME_SETTING * abs(stored)
     return stored == present

@@ -6,7 +6,6 @@ meaning is part of the checkpoint format.
 """
 
 import os
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
 from fracfem.forms.traversal import inputs
 from fracfem.schemes.rules import Scheme
-from fracfem.stepping.control.fixed import Control
+from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.histories import Histories
 from fracfem.stepping.posing.equation import Equation
 from fracfem.stepping.restarts.likeness import Description, first_difference, identity_of, sample_of
@@ -34,20 +33,21 @@ def shares_rules(checkpoint: Verified | None) -> bool:
 
 
 class Checkpoints:
-    """Saves a run, and loads it. Its methods are collective."""
+    """Saves a run to a checkpoint, and loads it from one. Its methods are collective."""
 
     def __init__(
         self, equation: Equation, histories: Histories, scheme: Scheme, control: Control
     ) -> None:
-        self._equation, self._histories, self._control = equation, histories.histories, control
+        self._equation, self._control = equation, control
+        self._histories = histories.histories
         self._timeline = histories.rule.timeline
         self._identity = identity_of(equation, histories, scheme, control)
         given = [*equation.coefficients, *inputs(*equation.constraints.expressions)]
         self._watch = Watch(equation.comm, [c for c in given if c is not equation.clock.t])
         self._steered = False
 
-    def header(self, stepper: Stepper, notes: dict[str, Any]) -> dict[str, Any]:
-        """All that is saved beside the vectors. It borrows u for a moment."""
+    def header(self, stepper: Stepper, notes: Saved) -> Saved:
+        """Return all that is saved beside the vectors. It borrows u for a moment."""
         self._equation.fill_ghosts()
         # The values of coefficients that the user steers cannot tell problems apart.
         self._steered |= bool(self._watch.changed())
@@ -62,11 +62,11 @@ class Checkpoints:
             "controller": self._control.state(stepper.index),
         }
 
-    def save(self, path: str | os.PathLike, stepper: Stepper, header: dict[str, Any]) -> None:
+    def save(self, path: str | os.PathLike, stepper: Stepper, header: Saved) -> None:
         write_checkpoint(path, self._equation.space, self._vectors(stepper), header)
 
-    def load(self, path: str | os.PathLike, stepper: Stepper) -> dict[str, Any]:
-        """Returns the notes. If the checkpoint is refused, u is left as it was."""
+    def load(self, path: str | os.PathLike, stepper: Stepper) -> Saved:
+        """Fill the run from a checkpoint and return its notes. A refusal leaves u as it was."""
         equation = self._equation
         path = verify(equation.comm, path)
         header = path.description["header"]
@@ -104,5 +104,6 @@ class Checkpoints:
 
     @staticmethod
     def _compare(path: str | os.PathLike, stored: Description, present: Description) -> None:
+        """Refuse the checkpoint if the two descriptions differ."""
         if name := first_difference(stored, present):
             raise InputError(f"The checkpoint '{path}' is from a run with another {name}. {AFRESH}")

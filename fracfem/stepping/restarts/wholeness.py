@@ -21,10 +21,12 @@ class Wholeness:
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._alone, self._torn = comm.size == 1, False
+        self._alone = comm.size == 1
+        self._torn = False
         self._holding = self._interrupted = False
 
     def require(self) -> None:
+        """Raise unless the run stands at a whole step."""
         if self._torn:
             raise RunError(
                 "This run was interrupted in the middle of a step, and its state is not whole. "
@@ -32,7 +34,7 @@ class Wholeness:
             )
 
     def changing(self) -> "Wholeness":
-        """For a `with` block that changes the state for good. Ctrl-C waits until it ends."""
+        """Guard a `with` block that changes the state for good. Ctrl-C waits until it ends."""
         return self
 
     def attempt(self, step: Callable[[], None], undo: Callable[[], bool]) -> None:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fracfem.history.readings import Reading
+from fracfem.schemes.checks import TINY
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.anderson import Anderson
 from fracfem.solvers.failures import StepFailure
@@ -22,7 +23,11 @@ from fracfem.stepping.posing.equation import Equation
 if TYPE_CHECKING:
     from fracfem.stepping.stepper import Stepper
 
-MOST_SWEEPS, SWEEPS_MIXED = 300, 30
+MOST_SWEEPS = 300
+# Anderson acceleration combines so many of the latest sweeps.
+SWEEPS_MIXED = 30
+# Each solve in a sweep gets this share of the tolerance, so that its error cannot stall the sweeps.
+SOLVE_SHARE = 1e-3
 # Sweeps that have stopped gaining below this share of u have reached its rounding.
 STALLED = 1e-8
 
@@ -45,10 +50,12 @@ class CoupledStart:
         self._disturbed = False
 
     def forget(self, *, midway: bool) -> None:
-        """The problem has changed, before the first step or `midway` through these."""
-        self._changes, self._disturbed = None, midway
+        """Drop the solved steps, since the problem has changed before or `midway` through them."""
+        self._changes = None
+        self._disturbed = midway
 
     def increment(self, step: int) -> np.ndarray:
+        """Return the increment of one of the coupled steps, solving them all if need be."""
         if self._changes is None:
             with self._equation.borrowing_past():
                 self._changes = self._solved()
@@ -63,7 +70,9 @@ class CoupledStart:
         return _by_sweeps(self._equation, rule, self._initial, taken, self._tolerance)
 
     def _substepped(self, finer: Rule, substeps: int) -> np.ndarray:
-        equation, changes = self._equation, []
+        """Return the change in u up to each coupled step, found by the shorter steps of `finer`."""
+        equation = self._equation
+        changes = []
         equation.u[:] = self._initial
         histories = Histories(equation.derivatives, finer, self._histories.tolerance)
         stepper = self._new_stepper(equation, histories, self._tolerance)
@@ -79,43 +88,46 @@ class CoupledStart:
 def _by_sweeps(
     equation: Equation, rule: Rule, initial: np.ndarray, taken: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """The change in u from t = 0 to each coupled step.
+    """Return the change in u from t = 0 to each coupled step, found by sweeping over them.
 
     `taken` has the increments before a change to the problem. The solution is then no sum of
     powers of t, and the remaining steps do without starting weights.
     """
-    count, first, numbering = rule.coupled, len(taken), equation.numbering
+    count, first = rule.coupled, len(taken)
+    numbering, subfields = equation.numbering, equation.subfields
     rows = np.zeros((2 * count, len(initial)))
     old, new = rows[:count], rows[count:]
     old[:first] = new[:first] = np.cumsum(taken, axis=0)
     old[first:] = old[first - 1] if first else 0.0
     tables = [_sweep_weights(rule, field.reading) for field in equation.derivatives]
-    mixer, last = Anderson(numbering.comm, numbering.owned, SWEEPS_MIXED), np.inf
-    subfields = equation.subfields
+    mixer = Anderson(numbering.comm, numbering.owned, SWEEPS_MIXED)
+    last = np.inf
     weights: np.ndarray | float = 1.0
     for sweep in range(MOST_SWEEPS):
         for index in range(first, count):
             before, older = (new[index - age] if index >= age else 0.0 for age in (1, 2))
             equation.previous[:], equation.older[:] = initial + before, initial + older
-            for field, pair in zip(equation.derivatives, tables, strict=True):
-                table = pair[sweep > 0]
+            for field, (opening, later) in zip(equation.derivatives, tables, strict=True):
+                table = later if sweep else opening
                 field.load(field.reading.terms(table[:, index], rows, rule.timeline, index + 1))
             boundary = equation.boundary_values(rule.timeline.times[index + 1])
             equation.pose(rule, index + 1)
-            increment, guess = np.empty_like(initial), partial(_as_guess, old[index] - before)
-            equation.solve(increment, boundary, tolerance * 1e-3, guess)
+            increment = np.empty_like(initial)
+            guess = partial(_as_guess, old[index] - before)
+            equation.solve(increment, boundary, tolerance * SOLVE_SHARE, guess)
             new[index] = before + increment
         change = new - old
         changes, sizes = subfields.largest(
             *(np.abs(a).max(axis=0) for a in (change, initial + new))
         )
-        sizes = np.maximum(sizes, 1e-290)
+        sizes = np.maximum(sizes, TINY)
         size = float(np.max(changes / sizes))
         weights = weights if sweep > 1 else subfields.by_dof(1 / sizes)
         stalled = sweep > SWEEPS_MIXED and last <= size < STALLED
         if first or (sweep and size <= tolerance / 10) or stalled:
             return new.copy()
-        old[:], last = new, size
+        old[:] = new
+        last = size
         if sweep:
             mixer.note(old, change * weights)
             mixer.improve(old)
@@ -130,11 +142,12 @@ def _as_guess(increment: np.ndarray) -> tuple[np.ndarray, None]:
 
 
 def _sweep_weights(rule: Rule, reading: Reading) -> list[np.ndarray]:
-    """For the first sweep and for later ones, by order and step.
+    """Return the weights by order and step, for the first sweep and for later ones.
 
     They weigh the last sweep's values, then this sweep's, and last the increment.
     """
-    steps, kernel = np.arange(1, rule.coupled + 1), reading.kernel
+    steps = np.arange(1, rule.coupled + 1)
+    kernel = reading.kernel
     plain = -np.diff(rule.weights(kernel, steps, 1), axis=2, append=0.0)
     whole = plain - np.diff(rule.starting_weights(kernel, steps), axis=2, append=0.0)
     mean = np.exp(np.linalg.slogdet(whole)[1] / len(steps))[:, None, None] * np.eye(len(steps))

@@ -6,13 +6,25 @@ from fracfem.errors import InputError, warn
 from fracfem.schemes.rules import Rule
 from fracfem.stepping.posing.equation import Equation
 
+# Initial data count as rough if a node lies this share of their size from what its neighbours
+# imply, which smooth data on a fair mesh do not, or this share from its boundary value.
+ROUGH_JUMP = 0.15
+BOUNDARY_GAP = 1e-3
+# The rounding in a boundary value, as a share of the largest.
+BOUNDARY_ROUNDING = 1e-14
+
 
 class FirstForces:
     """The forces on the initial data, with which a scheme corrects its first steps."""
 
     def __init__(self, equation: Equation, rule: Rule, consistent: np.ndarray) -> None:
-        """In `consistent`, fields with no time derivative meet their equations. It overwrites u."""
-        self._rule, self._fixed_start = rule, consistent[equation.fixed]
+        """Evaluate the forces, which overwrites u.
+
+        `consistent` is the initial data, with the fields that have no time derivative made to meet
+        their equations.
+        """
+        self._rule = rule
+        self._fixed_start = consistent[equation.fixed]
         self._forces: dict[float, np.ndarray] = {}
         self._boundary: dict[float, np.ndarray] = {}
         for time in sorted({time for step in (1, 2) for time, _ in rule.correction(step)}):
@@ -34,11 +46,12 @@ class FirstForces:
             )
 
     def force(self, step: int) -> np.ndarray | None:
+        """Return what the correction adds to the residual of this step, if anything."""
         terms = [weight * self._forces[time] for time, weight in self._rule.correction(step)]
         return np.sum(terms, axis=0) if terms else None
 
     def boundary_shift(self, step: int) -> np.ndarray | None:
-        """By how much the history's boundary values differ from the true ones at this step."""
+        """Return by how much the history's boundary values differ from this step's true ones."""
         terms = self._rule.correction(step) if step else ()
         if not terms or not self._rule.corrects_boundary:
             return None
@@ -46,11 +59,12 @@ class FirstForces:
 
 
 def _is_rough(equation: Equation, initial: np.ndarray, end: float) -> bool:
-    """Whether some node is far from the value that its neighbours and the boundary imply."""
+    """Tell whether some node is far from the value that its neighbours and the boundary imply."""
     numbering, pattern, fixed = equation.numbering, equation.system.pattern, equation.fixed
-    mismatch, entries = np.zeros_like(initial), np.zeros(len(pattern.rows))
+    mismatch = np.zeros_like(initial)
     mismatch[fixed] = equation.boundary_values(0.0) - initial[fixed]
     force = numbering.gather(equation.force(initial, 0.0) - equation.force(0 * initial, 0.0))
+    entries = np.zeros(len(pattern.rows))
     equation.system.assemble_tangents()
     equation.system.jacobian(entries)
     subfields = equation.subfields
@@ -64,5 +78,6 @@ def _is_rough(equation: Equation, initial: np.ndarray, end: float) -> bool:
     # Beside data of 0, only the later boundary values say what rounding is.
     later = np.zeros_like(initial)
     later[fixed] = equation.boundary_values(end)
-    noise = 1e-14 * subfields.largest(np.nan_to_num(later, posinf=0, neginf=0))[0]
-    return bool(((jumps > 0.15 * sizes) & (sizes > 0) | (gaps > 1e-3 * sizes + noise)).any())
+    noise = BOUNDARY_ROUNDING * subfields.largest(np.nan_to_num(later, posinf=0, neginf=0))[0]
+    jumping = (jumps > ROUGH_JUMP * sizes) & (sizes > 0)
+    return bool((jumping | (gaps > BOUNDARY_GAP * sizes + noise)).any())

@@ -13,6 +13,7 @@ from fracfem.stepping.posing.equation import Equation
 
 
 def check_initial(equation: Equation) -> None:
+    """Refuse initial data that are not finite. Collective."""
     if not all(equation.comm.allgather(bool(np.isfinite(equation.u).all()))):
         raise InputError(
             "The initial data in u are not finite at every node. Data with a singularity need a "
@@ -21,8 +22,9 @@ def check_initial(equation: Equation) -> None:
 
 
 def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
-    """What gives the nodal values of u_t(0), if the form has a derivative that needs them."""
-    rate, V = equation.problem.initial_rate, equation.space
+    """Return a function that gives the nodal values of u_t(0), if a derivative needs them."""
+    rate = equation.problem.initial_rate
+    V = equation.space
     if not any(field.reading.anchor == "rate" for field in equation.derivatives):
         if rate is not None:
             raise InputError("`initial_rate` applies only to an alpha above 1. Leave it out.")
