@@ -18,6 +18,7 @@ dependencies:
   - python-gmsh
   - h5py
   - matplotlib-base
+  - python-calamine
   - scipy
   - threadpoolctl
   - make

@@ -1,6 +1,5 @@
 """A case file as editors really save it, and the `--set` options on top of it."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -8,14 +7,9 @@ from pathlib import Path
 
 from fracfem.errors import InputError
 from fracfem.expressions.parser import DECIMAL_COMMA
+from fracfem.storage.decoding import decode
 
 MAX_BYTES = 4_000_000
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 PATH = re.compile(r'(?im)^([ \t]*(?:\w+\.)?(?:file|directory)[ \t]*=[ \t]*")([^"\n]*)"')
 BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 TRUTH = re.compile(r"(?im)(=[ \t]*)(true|false)(?=[ \t]*(?:[#,}]|$))")
@@ -48,7 +42,7 @@ def load(path: Path) -> dict[str, object]:
             f"'{path}' is not a case file, which is TOML text of at most {MAX_BYTES:,} bytes. "
             "A mesh is named inside the case, as `file` under [mesh]."
         )
-    text = re.sub(r"\r+\n?", "\n", _decode(data, path)).rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", decode(data, path)).rstrip("\x1a")
     text = unicodedata.normalize("NFC", text)
     # In a Windows path, \n and \t start the names of folders.
     text = PATH.sub(lambda match: f'{match[1]}{BACKSLASH.sub("/", match[2])}"', text)
@@ -110,20 +104,6 @@ def _value(text: str) -> object:
     except (ValueError, RecursionError):
         return text
     return document["value"] if len(document) == 1 else text
-
-
-def _decode(data: bytes, path: Path) -> str:
-    encodings = [encoding for mark, encoding in MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig"]:
-        try:
-            return data.decode(encoding).lstrip("\ufeff")
-        except UnicodeDecodeError:
-            if encodings or b"\0" in data:
-                raise InputError(f"'{path}' is not a text file. Save it as UTF-8.") from None
-    # Code pages differ only in accents. A misread name or path matches nothing, and says so.
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def _slip(text: str, error: ValueError) -> str:

@@ -1,0 +1,1 @@
+"""Tables of measured data: read as people save them, and made into functions."""
