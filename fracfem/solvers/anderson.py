@@ -8,8 +8,12 @@ import numpy as np
 
 
 class Anderson:
+    """Keeps the last `depth` + 1 points of an iteration, and mixes them into a better one.
+
+    Arrays have the dofs along their last axis, the `owned` ones first.
+    """
+
     def __init__(self, comm: MPI.Comm, owned: int, depth: int) -> None:
-        """Arrays have the dofs along their last axis, the owned ones first."""
         self._comm, self._owned = comm, owned
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=depth + 1)
 
@@ -21,7 +25,7 @@ class Anderson:
         self._pairs.clear()
 
     def note(self, mapped: np.ndarray, change: np.ndarray) -> None:
-        """The iteration has moved a point by `change`, to `mapped`."""
+        """Record that the iteration has moved a point by `change`, to `mapped`."""
         self._pairs.append((mapped.copy(), change[..., : self._owned].flatten()))
 
     def improve(self, mapped: np.ndarray) -> None:

@@ -18,8 +18,11 @@ from fracfem.solvers.renewal import Renewal
 SLOW = 0.4
 # The limits on iterations and on the depth of their acceleration: with a true Jacobian, and with
 # one that is only a preconditioner.
-ITERATIONS, DEPTHS = (30, 400), (4, 20)
+TRUE_LIMITS, APPROXIMATE_LIMITS = (30, 4), (400, 20)
+# A step that needs more Jacobians than this is left to the method for hard ones.
 MOST_RENEWALS = 8
+# A preconditioner gains slowly, so it is stuck only after so many setbacks, and at this rate.
+MOST_SETBACKS, STANDSTILL = 40, 0.99
 # A solve that takes more iterations than this has gone far enough to have changed its branch.
 FAR = 5
 # An iterative solver aims this much below what the judge allows, since their norms differ.
@@ -38,11 +41,17 @@ class Progress:
     setbacks: int = 0
 
     def note(self, excess: float) -> None:
-        self.count, self.excess, self.rate = self.count + 1, excess, excess / self.excess
-        self.setbacks += self.rate > SLOW
+        """Take in the excess that a further correction has left."""
+        self.count += 1
+        self.rate = excess / self.excess
+        self.excess = excess
+        if self.rate > SLOW:
+            self.setbacks += 1
 
 
 class Chord:
+    """Iterates with a kept Jacobian and Anderson acceleration. Its methods are collective."""
+
     def __init__(self, algebra: Algebra, judge: Judge, branch: Branch, renewal: Renewal) -> None:
         self._algebra, self._judge, self._branch, self._renewal = algebra, judge, branch, renewal
         self._system = algebra.system
@@ -56,15 +65,21 @@ class Chord:
         self, increment: np.ndarray, tolerance: float, predicted: np.ndarray | None = None
     ) -> bool:
         """Improve the guess in `increment` until it is accepted. False if that does not happen."""
-        algebra, renewal, approximate = self._algebra, self._renewal, self._system.approximate
-        due, progress, renewals = renewal.is_due(), Progress(fresh=False), 0
+        algebra, renewal = self._algebra, self._renewal
+        most, depth = APPROXIMATE_LIMITS if self._system.approximate else TRUE_LIMITS
+        due = renewal.is_due()
+        progress = Progress(fresh=False)
+        renewals = 0
         residual = algebra.residual(increment, None if due else predicted)
         verdict = None if algebra.solver.direct else self._judge.verdict(residual, tolerance)
-        mixer = Anderson(algebra.numbering.comm, algebra.numbering.owned, DEPTHS[approximate])
+        mixer = Anderson(algebra.numbering.comm, algebra.numbering.owned, depth)
         assembled = False
-        for self.corrections in range(1, ITERATIONS[approximate] + 1):
+        self.corrections = 0
+        while self.corrections < most:
+            self.corrections += 1
             if due:
-                renewals, progress = renewals + 1, Progress(fresh=True)
+                renewals += 1
+                progress = Progress(fresh=True)
                 if renewals > MOST_RENEWALS or not self._renew(assembled):
                     return False
                 mixer.clear()
@@ -87,6 +102,7 @@ class Chord:
         return False
 
     def _renew(self, assembled: bool) -> bool:
+        """Give the solver the present Jacobian, or return False if a row of it has flipped."""
         if not assembled:
             self._algebra.assemble()
         if self._branch.is_flipped():
@@ -97,7 +113,9 @@ class Chord:
     def _correct(
         self, increment: np.ndarray, residual: np.ndarray, verdict: Verdict | None
     ) -> np.ndarray:
-        algebra, reduction = self._algebra, 1e-3
+        """Add one correction to the increment, and return it."""
+        algebra = self._algebra
+        reduction = 1e-3
         relaxation, drift = self._renewal.drift()
         if verdict is not None and not algebra.solver.direct:
             reduction = max(MARGIN / max(verdict.excess, 1.0), drift / 10, 1e-10)
@@ -116,7 +134,7 @@ class Chord:
     def _judged(
         self, residual: np.ndarray, tolerance: float, progress: Progress
     ) -> tuple[Verdict, bool]:
-        """The verdict, and whether the Jacobian was assembled for it."""
+        """Return the verdict, and whether the Jacobian was assembled for it."""
         verdict = self._judge.verdict(residual, tolerance)
         if verdict.holds:
             self._needed_fresh = False
@@ -129,16 +147,17 @@ class Chord:
         return fresh, True
 
     def _is_stuck(self, progress: Progress) -> bool:
+        """Tell whether even a Jacobian of this step has stopped gaining."""
         if not progress.fresh:
             return False
         if self._system.approximate:
-            return progress.count > 40 and progress.rate > 0.99 and progress.setbacks > 40
+            return progress.setbacks > MOST_SETBACKS and progress.rate > STANDSTILL
         if self._system.linear:
             return progress.setbacks > 2
         return progress.rate > 1
 
     def _is_too_slow(self, progress: Progress) -> bool:
-        """Whether a new Jacobian would help, and costs less than the iterations still to come."""
+        """Tell whether a new Jacobian would help, and cost less than the iterations to come."""
         if self._system.approximate:
             return not progress.fresh and progress.rate > 2 * SLOW
         if self._system.linear and (
@@ -153,6 +172,7 @@ class Chord:
         return to_come > min(self._algebra.solver.update_cost + 2, 10)
 
     def _accelerate(self, mixer: Anderson, increment: np.ndarray, correction: np.ndarray) -> None:
+        """Mix the increment with the earlier iterates, each subfield weighed by its own size."""
         subfields = self._algebra.subfields
         with self._algebra.timers.solves:
             if mixer.is_empty:
@@ -162,6 +182,7 @@ class Chord:
             mixer.improve(increment)
 
     def _relative(self, correction: np.ndarray) -> float:
+        """Return the largest share of its subfield's size that a correction has, up to 1."""
         changes = self._algebra.subfields.largest(correction)[0]
         shares = changes / (self._judge.sizes.magnitudes + 1e-300)
         return float(np.fmin(shares, 1.0).max())

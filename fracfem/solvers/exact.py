@@ -11,10 +11,12 @@ from fracfem.solvers.renewal import Renewal
 
 # A solve must be so much better than the tolerance, though never better than the second figure.
 MARGIN, BEST = 0.1, 1e-12
+# An increment whose sum is larger is about to overflow, and counts as not finite.
+HUGE = 1e300
 
 
 class Exact:
-    """Its methods are collective."""
+    """Takes a linear step by one direct solve, where that is known to be enough. Collective."""
 
     def __init__(self, algebra: Algebra, renewal: Renewal) -> None:
         self._algebra, self._renewal, self._system = algebra, renewal, algebra.system
@@ -24,6 +26,7 @@ class Exact:
         self._checked, self._error = -1, np.inf
 
     def applies(self, tolerance: float) -> bool:
+        """Tell whether one solve with the matrix at hand will meet this tolerance."""
         algebra, renewal = self._algebra, self._renewal
         if not (self._possible and renewal.is_settled and renewal.is_unchanged):
             return False
@@ -35,7 +38,7 @@ class Exact:
         return self._error <= max(MARGIN * tolerance, BEST)
 
     def solve(self, increment: np.ndarray, held: np.ndarray) -> None:
-        """`increment` is right at the dofs `held`, and 0 at the others."""
+        """Solve for `increment`, which on entry is right at the dofs `held`, and 0 elsewhere."""
         algebra, state = self._algebra, self._system.state
         with algebra.timers.assembly:
             if self._system.can_start_from_rest and not algebra.numbering.periodic:
@@ -49,5 +52,5 @@ class Exact:
             algebra.solver.solve(algebra.numbering.gather(residual), residual, 0.0)
             increment -= residual
         algebra.iterations += 1
-        if not abs(algebra.numbering.sum(increment.sum())) < 1e300:
+        if not abs(algebra.numbering.sum(increment.sum())) < HUGE:
             raise StepFailure("the solution is not finite")

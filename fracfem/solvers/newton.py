@@ -22,14 +22,18 @@ type Guess = Callable[[], tuple[np.ndarray, np.ndarray | None]]
 
 
 class Newton:
-    """Its methods are collective."""
+    """Solves the equations of a step, trying the cheapest method first. Collective.
+
+    That is one exact solve where it is enough, then the chord method (or SNES, if `plain`), and
+    last continuation. The dofs `held` have no equation of their own.
+    """
 
     def __init__(
         self, algebra: Algebra, rewritten: Rewritten, held: np.ndarray, *, plain: bool
     ) -> None:
-        """The dofs `held` have no equation of their own."""
         self.algebra, self._held, self._system = algebra, held, algebra.system
-        judge, self._renewal = Judge(algebra), Renewal(algebra)
+        judge = Judge(algebra)
+        self._renewal = Renewal(algebra)
         self._branch = Branch(algebra, Poles(rewritten, algebra))
         self._exact = Exact(algebra, self._renewal)
         self.chord = Chord(algebra, judge, self._branch, self._renewal)
@@ -41,7 +45,10 @@ class Newton:
         self.wants_guess = False
 
     def solve(self, increment: np.ndarray, tolerance: float, guess: Guess | None = None) -> None:
-        """On entry, `increment` meets the constraints and leaves the free dofs as they were."""
+        """Solve the posed step for `increment`, or raise `StepFailure`.
+
+        On entry, `increment` meets the constraints and leaves the free dofs as they were.
+        """
         algebra, state = self.algebra, self._system.state
         self._renewal.begin_step()
         exact = self._exact.applies(tolerance)
@@ -73,6 +80,7 @@ class Newton:
     def _solve_quickly(
         self, increment: np.ndarray, start: np.ndarray, tolerance: float, guess: Guess | None
     ) -> bool:
+        """Try the chord method or SNES, and tell whether it found a root on the right branch."""
         algebra, branch = self.algebra, self._branch
         try:
             if self._snes:
@@ -93,6 +101,7 @@ class Newton:
         return not far or branch.is_straight(start, increment)
 
     def _solve_carefully(self, increment: np.ndarray, tolerance: float) -> None:
+        """Solve by continuation, with a sturdier linear solver if an iterative one fails."""
         algebra, start = self.algebra, increment.copy()
         self._renewal.forget()
         if not self._system.bends:  # with a constant Jacobian, the linear solver is the suspect

@@ -33,17 +33,22 @@ class Snes:
         options, numbering = self._solver.options, algebra.numbering
         self._start, self._increment = np.zeros((2, numbering.length))
         self._is_nested = False
-        self._tolerance, self._least, self._stalls = 0.0, math.inf, 0
+        self._tolerance = 0.0
+        # The least excess of this solve, and the iterations since it last halved.
+        self._least, self._stalls = math.inf, 0
         # Whether the algebra holds the Jacobian of the point at which it was last evaluated.
         self._is_assembled = False
         self._user_stops, self._user_limits = options.has(*STOPPING), options.has(*LIMITS)
+        # Whether an exception inside PETSc has left its objects unusable.
+        self._is_spoiled = False
         self._make()
 
     def _make(self) -> None:
         """Make PETSc's objects."""
         options, numbering = self._solver.options, self._algebra.numbering
         self._change, self._rows = numbering.new_vector(), numbering.new_vector()
-        self._nested, self._is_spoiled = Nested(self._algebra), False
+        self._nested = Nested(self._algebra)
+        self._is_spoiled = False
         snes = self._snes = PETSc.SNES().create(numbering.comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setKSP(self._solver.ksp)
@@ -64,7 +69,8 @@ class Snes:
 
     def solve(self, increment: np.ndarray, tolerance: float) -> bool:
         """Improve `increment`. Return False if SNES fails, and the user has left that to us."""
-        self._start[:], self._tolerance = increment, MARGIN * tolerance
+        self._start[:] = increment
+        self._tolerance = MARGIN * tolerance
         self._least, self._stalls = math.inf, 0
         code = self._run()
         if code < 0 and (self._user_stops or self._user_limits):
@@ -82,6 +88,7 @@ class Snes:
         self._nested.close()
 
     def _run(self) -> int:
+        """Let SNES solve, and return its reason for stopping, which is negative for a failure."""
         if self._is_spoiled:
             self.close()
             self._solver.reset()
@@ -106,6 +113,7 @@ class Snes:
         return int(snes.getConvergedReason())
 
     def _evaluate(self, change: PETSc.Vec) -> np.ndarray:
+        """Return the residual at the starting increment plus this change."""
         self._algebra.numbering.distribute(change, self._increment)
         self._increment += self._start
         self._is_assembled = False
@@ -123,6 +131,7 @@ class Snes:
             self._solver.count_setup()
 
     def _verdict(self, snes: PETSc.SNES, iteration: int, _: tuple[float, ...]) -> int:
+        """Tell SNES whether to stop, by the judge's verdict on its present iterate."""
         if iteration:
             residual = self._evaluate(snes.getSolution())
             self._algebra.assemble()

@@ -7,6 +7,8 @@ MOST_DRIFT = 0.25
 
 
 class Renewal:
+    """Knows how far the Jacobian has drifted from the solver's matrix, and when to renew that."""
+
     def __init__(self, algebra: Algebra) -> None:
         self._algebra, self._system = algebra, algebra.system
         # The system's gauges when the solver got its matrix, at the last step, and at this one.
@@ -18,6 +20,7 @@ class Renewal:
         self.waste = 0
 
     def begin_step(self) -> None:
+        """Read the gauges of a step that has just been posed."""
         self._last, self._gauges = self._gauges, self._system.gauges()
 
     @property
@@ -31,7 +34,7 @@ class Renewal:
         return self._system.steady and self._gauges == self._last
 
     def drift(self) -> tuple[float, float]:
-        """The best relaxation for the old Jacobian, and the contraction that it then gives."""
+        """Return the best relaxation for the old Jacobian, and the contraction that it gives."""
         if self._made is None or self._revision != self._system.revision:
             return 1.0, 1.0
         pairs = zip(self._gauges, self._made, strict=True)
@@ -40,7 +43,7 @@ class Renewal:
         return (2 / (low + high), (high - low) / (high + low)) if low > 0 else (1.0, 1.0)
 
     def is_due(self) -> bool:
-        """Renew the Jacobian once the extra iterations have cost as much as that does."""
+        """Tell whether to renew the Jacobian: it has drifted far, or wasted a renewal's cost."""
         if self._system.steady and self.is_unchanged:
             return False
         if self.is_settled or self.drift()[1] > MOST_DRIFT:
@@ -51,8 +54,9 @@ class Renewal:
         """Give the solver the Jacobian that was assembled last."""
         self.forget()
         self._algebra.install()
-        self._made, self._revision, self.waste = self._gauges, self._system.revision, 0
+        self._made, self._revision = self._gauges, self._system.revision
+        self.waste = 0
 
     def forget(self) -> None:
-        """The solver's matrix is of no more use."""
+        """Note that the solver's matrix is of no more use."""
         self._made = None

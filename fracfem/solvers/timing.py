@@ -15,7 +15,8 @@ class Timer:
     """Adds up the time spent in its `with` blocks, which must not nest."""
 
     def __init__(self, name: str) -> None:
-        self.seconds, self._started, self._event = 0.0, 0.0, _event(name)
+        self.seconds = self._started = 0.0
+        self._event = _event(name)
 
     def __enter__(self) -> None:
         self._event.begin()
@@ -27,6 +28,8 @@ class Timer:
 
 
 class Timers:
+    """The three timers of a run: for assembly, for solves and for the history."""
+
     def __init__(self) -> None:
         self.assembly, self.solves, self.history = map(Timer, ("assembly", "solves", "history"))
 

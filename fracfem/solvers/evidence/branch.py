@@ -30,7 +30,10 @@ class Sums(NamedTuple):
 
 
 class Branch:
-    """It looks at the Jacobian that the algebra assembled last. Its methods are collective."""
+    """Tells which rows are flipped, in the Jacobian that the algebra assembled last.
+
+    Its methods are collective.
+    """
 
     def __init__(self, algebra: Algebra, poles: Poles) -> None:
         self._algebra, self.poles = algebra, poles
@@ -63,7 +66,7 @@ class Branch:
         return margins
 
     def flipped(self, *, lenient: bool = False) -> np.ndarray:
-        """The rows that are newly flipped. If `lenient`, only those with a time derivative."""
+        """Return the newly flipped rows, or if `lenient` only those with a time derivative."""
         if not self._algebra.system.bends:
             return np.zeros_like(self.trusted)
         flipped = (self.margins() < 0) & ~self.trusted
@@ -73,7 +76,7 @@ class Branch:
         return self._algebra.numbering.anywhere(self.flipped(lenient=lenient))
 
     def is_straight(self, start: np.ndarray, root: np.ndarray) -> bool:
-        """Whether nothing flips between two increments. It leaves the algebra at the second."""
+        """Tell whether no row flips between two increments. If so, the algebra is at `root`."""
         algebra = self._algebra
         if not algebra.system.bends:
             return True
@@ -94,6 +97,7 @@ class Branch:
         return np.maximum(self.signs * self._sums(self._algebra.matrix()).rows, 0.0)
 
     def _margins_of(self, slopes: Sums, inertia: Sums) -> np.ndarray:
+        """Return the margins by sums in rows like a mass matrix's, and else by the diagonal."""
         sums = np.maximum(self.signs * slopes.rows, self.signs * slopes.columns)
         sums += SUM_NOISE * np.abs(slopes.diagonal)
         by_sums = np.nan_to_num(sums / np.abs(inertia.rows), nan=1.0)
@@ -105,7 +109,8 @@ class Branch:
         return np.nan_to_num(self.signs * diagonal / unit, nan=1.0)
 
     def _sums(self, matrix: csr_array) -> Sums:
-        subfields, length = self._algebra.subfields, matrix.shape[0]
+        subfields = self._algebra.subfields
+        length = matrix.shape[0]
         rows, columns, entries = row_of_entries(matrix), matrix.indices, matrix.data
         if subfields.count > 1:
             entries = entries * (subfields.labels[rows] == subfields.labels[columns])

@@ -38,12 +38,13 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """It judges the increment at which the system was last evaluated. Collective."""
+    """Judges the residual of the increment at which the system was last evaluated. Collective."""
 
     def __init__(self, algebra: Algebra) -> None:
         self._algebra, self._system, self._subfields = algebra, algebra.system, algebra.subfields
         self.sizes = Sizes(self._subfields)
-        system, self._revision = algebra.system, -1
+        system = algebra.system
+        self._revision = -1
         self._inertial = [part for part in system.products if part.field in system.derivatives]
         self._inertial_tangents = [
             part
@@ -54,7 +55,10 @@ class Judge:
         self._row_sums: dict[Product, np.ndarray] = {}
 
     def verdict(self, residual: np.ndarray, tolerance: float, *, fresh: bool = False) -> Verdict:
-        """`fresh` says that the Jacobian has been assembled at this very increment."""
+        """Compare each row of the residual with what it is allowed.
+
+        `fresh` says that the Jacobian has been assembled at this very increment.
+        """
         with self._algebra.timers.solves:
             self._refresh()
             self.sizes.measure(self._system.state.array)
@@ -74,13 +78,14 @@ class Judge:
         return Verdict(allowed, ratios, worst)
 
     def _refresh(self) -> None:
+        """Find the responses of the stored matrices again, if any has been reassembled."""
         if self._revision != self._system.revision:
             self._responses = [self._response_of(part.operator.csr) for part in self._inertial]
             self._row_sums = {}
             self._revision = self._system.revision
 
     def _response(self, fresh: bool) -> np.ndarray:
-        """By how much the time derivatives of each row change, if its subfield grows by 1."""
+        """Return by how much each row's time derivatives change if its subfield grows by 1."""
         pairs = list(zip(self._inertial, self._responses, strict=True))
         if fresh:
             pairs += [(p, self._response_of(p.operator.csr)) for p in self._inertial_tangents]
@@ -95,7 +100,8 @@ class Judge:
 
         Sums are pooled over each row's neighbours, since those of quadratic elements may be 0.
         """
-        labels, rows, gather = self._subfields.labels, row_of_entries(matrix), self._gather
+        labels, gather = self._subfields.labels, self._gather
+        rows = row_of_entries(matrix)
         own = labels[rows] == labels[matrix.indices]
         near = csr_array((own * 1.0, matrix.indices, matrix.indptr), matrix.shape)
         diagonal = matrix.diagonal()
@@ -108,7 +114,7 @@ class Judge:
         return gather(diagonal * shares) * (gather(coupled * 1.0) == 0)
 
     def _terms(self, fresh: bool) -> np.ndarray:
-        """The sum of the absolute values of the terms in each row."""
+        """Return the sum of the absolute values of the terms in each row."""
         system, subfields = self._system, self._subfields
         total = np.zeros(len(subfields.labels)) if system.data is None else np.abs(system.data)
         if system.tangents:

@@ -30,7 +30,7 @@ POLE_GROWTH = 30.0
 
 
 class Denominator:
-    """One that holds the unknown, with the terms that are divided by it."""
+    """A denominator that holds the unknown, with the terms that are divided by it."""
 
     def __init__(self, expression: Expr, rewritten: Rewritten) -> None:
         self.expression, self._rewritten = expression, rewritten
@@ -38,7 +38,7 @@ class Denominator:
         self.is_pole: bool | None = None
 
     def crossed_terms(self) -> np.ndarray:
-        """Those terms, taken only at the points where the sign is not that of the last step."""
+        """Return those terms, taken only where the sign is not that of the last step."""
         total = np.zeros_like(self._rewritten.u.x.array)
         for evaluate in self._evaluators:
             total += np.abs(evaluate())
@@ -58,7 +58,10 @@ class Denominator:
         return found
 
     def _where_crossed(self, integrand: Expr) -> Expr | None:
-        """Its derivative by a factor on the quotient, which is 0 wherever that has no effect."""
+        """Return the part of an integrand that rests on the quotient, where its sign has changed.
+
+        That is its derivative by a factor on the quotient, which is 0 wherever that has no effect.
+        """
         rewritten, now = self._rewritten, self.expression
         before = substitute(now, rewritten.u, rewritten.previous)
         crossed = ufl.Or(ufl.And(now < 0, before > 0), ufl.And(now > 0, before < 0))
@@ -75,7 +78,7 @@ class Denominator:
 
 
 class Poles:
-    """Its methods are collective."""
+    """Finds the rows in which an iterate has crossed a pole. Its methods are collective."""
 
     def __init__(self, rewritten: Rewritten, algebra: Algebra) -> None:
         self._algebra, self._rewritten = algebra, rewritten
@@ -93,11 +96,12 @@ class Poles:
         self._bounded &= rewritten.u.ufl_shape in ((), (len(elements),))
 
     def begin_step(self) -> None:
+        """Have each denominator that has not proved to be a pole looked at afresh."""
         for denominator in self._denominators:
             denominator.is_pole = denominator.is_pole or None
 
     def crossed(self, safe: np.ndarray, increment: np.ndarray) -> np.ndarray:
-        """The rows in which the increment lies beyond a pole. At `safe`, it is beyond none."""
+        """Return the rows in which `increment` lies beyond a pole. `safe` lies beyond none."""
         numbering, state = self._algebra.numbering, self._algebra.system.state
         rows = np.zeros(numbering.length, dtype=bool)
         if not self._denominators:
@@ -113,6 +117,7 @@ class Poles:
         return rows
 
     def _doubtful(self) -> list[Denominator]:
+        """Return the denominators that may have changed their sign since the last step."""
         u, subfields = self._rewritten.u, self._algebra.subfields
         now, before = u.x.array, self._rewritten.previous.x.array
         highs, lows = subfields.highest(np.maximum(now, before), -np.minimum(now, before))
@@ -127,8 +132,12 @@ class Poles:
         return [d for d in possible if not keeps_its_sign(d.expression, range_of)]
 
     def _grows(self, denominator: Denominator, safe: np.ndarray, beyond: np.ndarray) -> bool:
-        """False for a singularity that can be removed, as in u/(exp(u) − 1)."""
-        algebra, low, high = self._algebra, 0.0, 1.0
+        """Tell whether the terms grow without bound where the denominator changes its sign.
+
+        They do not at a singularity that can be removed, as in u/(exp(u) − 1).
+        """
+        algebra = self._algebra
+        low, high = 0.0, 1.0
         sizes: list[float] = []
         for _ in range(HALVINGS):
             middle = (low + high) / 2
@@ -146,6 +155,6 @@ class Poles:
 
 
 def _interpolated(rewritten: Rewritten) -> list[Expr]:
-    """What the user has written inside `Interpolated`."""
+    """Return what the user has written inside `Interpolated`."""
     used = set(inputs(*(integral.integrand() for integral in rewritten.integrals)))
     return [g for function, g in rewritten.interpolants.items() if function in used]

@@ -23,10 +23,11 @@ class Sizes:
             self._started = True
 
     def measure(self, state: np.ndarray) -> None:
+        """Find the highest and the lowest value of each subfield in an iterate."""
         self._present = self._subfields.highest(state, -state)
 
     def keep(self) -> None:
-        """The state that was measured last has been accepted."""
+        """Count the state that was measured last among those of the run, as it is accepted."""
         self._past = np.maximum(self._past, self._present)
 
     @property
@@ -41,6 +42,7 @@ class Sizes:
 
     @property
     def spreads(self) -> np.ndarray:
+        """The highest value of each subfield over the run, less its lowest."""
         return np.maximum(self._past, self._present).sum(axis=0)
 
     @property

@@ -19,22 +19,27 @@ NOTABLE_NOISE, MOST_NOISE, CORNERED_NOISE = 1e-5, 1e-3, 1e-7
 
 
 class Witnesses:
-    """Each needs the Jacobian at the increment, and leaves the system elsewhere. Collective."""
+    """Tests whether a step's error is small where its residual is not. Collective.
+
+    Each test needs the Jacobian at the increment, and leaves the system elsewhere.
+    """
 
     def __init__(self, algebra: Algebra, *, has_corners: bool) -> None:
-        self._algebra, self._warned = algebra, False
+        self._algebra = algebra
+        self._warned = False
         # Many corners together can look like rounding, so then far less of it is believed.
         self.most_noise = CORNERED_NOISE if has_corners else MOST_NOISE
 
     def brackets(
         self, increment: np.ndarray, residual: np.ndarray, verdict: Verdict, widths: np.ndarray
     ) -> bool:
-        """Whether each row that fails changes its sign when its subfield moves by ± its width.
+        """Tell whether each failing row changes sign when its subfield moves by ± its width.
 
         For one monotone equation the true solution then lies between the two.
         """
         algebra, subfields = self._algebra, self._algebra.subfields
-        failing, kinks = verdict.ratios > 1, np.zeros_like(residual)
+        failing = verdict.ratios > 1
+        kinks = np.zeros_like(residual)
         state = algebra.system.state
         values = state.array.copy()
         for label in np.flatnonzero(verdict.worst > 1):
@@ -58,11 +63,12 @@ class Witnesses:
     def is_rounding(
         self, increment: np.ndarray, residual: np.ndarray, verdict: Verdict, sizes: np.ndarray
     ) -> bool:
-        """Whether the equations are linear far beyond a correction, yet rough well within it.
+        """Tell whether the equations are linear far beyond a correction, yet rough within it.
 
         Only rounding is both. A jump in a term can lie on only one side of the increment.
         """
-        algebra, subfields, failing = self._algebra, self._algebra.subfields, verdict.worst > 1
+        algebra, subfields = self._algebra, self._algebra.subfields
+        failing = verdict.worst > 1
         algebra.install()
         correction = algebra.correction(residual, 1e-8)
         weights = 1 / np.where(verdict.allowed > 0, verdict.allowed, np.inf)
@@ -70,7 +76,7 @@ class Witnesses:
         fine = min(1 / STRETCH, FINE / np.max(changes / np.where(sizes > 0, sizes, np.inf)))
 
         def mismatch(near: float, far: float) -> np.ndarray:
-            """Between two multiples of the correction: the change less the linear one, by share."""
+            """Return how far from linear the residual is between two shares of the correction."""
             ends = [algebra.residual(increment + share * correction) for share in (near, far)]
             return np.abs((ends[1] - ends[0]) / (far - near) + residual) * weights
 
@@ -94,6 +100,7 @@ class Witnesses:
         return noise <= self.most_noise
 
     def _shifted(self, increment: np.ndarray, values: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Return the residual at a shifted increment, stopping at u = 0 if it is not finite."""
         algebra = self._algebra
         residual = algebra.residual(increment + shift)
         if not algebra.numbering.anywhere(~np.isfinite(residual)):

@@ -26,15 +26,17 @@ RUNAWAY = 1e30
 
 
 class Continuation:
-    """Its methods are collective."""
+    """Solves a hard step in stages, with a drag that falls to 0. Its methods are collective."""
 
     def __init__(self, algebra: Algebra, branch: Branch, damped: Damped) -> None:
         self._algebra, self._branch, self._damped = algebra, branch, damped
+        # It is False where the caller could shorten the step instead.
         self.patient = True
 
     def solve(self, increment: np.ndarray, tolerance: float) -> None:
-        """From `increment`, which leaves the free dofs as they were at the last step."""
-        algebra, trusted = self._algebra, self._branch.trusted.copy()
+        """Solve for `increment`, which on entry leaves the free dofs as the last step did."""
+        algebra = self._algebra
+        trusted = self._branch.trusted.copy()
         if algebra.numbering.anywhere(~np.isfinite(algebra.residual(increment))):
             raise StepFailure("the residual is not finite")
         try:
@@ -49,8 +51,11 @@ class Continuation:
         self._branch.settle()
 
     def _follow(self, increment: np.ndarray, tolerance: float) -> None:
+        """Solve stage after stage, with more drag after a failure and less after a success."""
         algebra, branch, system = self._algebra, self._branch, self._algebra.system
-        anchor, drag, failures = increment.copy(), 0.0, 0
+        anchor = increment.copy()
+        drag = 0.0
+        failures = 0
         forces, depths = self._survey(anchor)
         first = algebra.subfields.largest(forces)[0]
         for _ in range(self._damped.most_iterations if self.patient else FEW_STAGES):
@@ -68,7 +73,8 @@ class Continuation:
                 continue
             if not drag:
                 return
-            anchor, earlier, was_flipped = increment.copy(), forces, depths > 0
+            anchor = increment.copy()
+            earlier, was_flipped = forces, depths > 0
             forces, depths = self._survey(anchor)
             # Alone, a flipped row would run away. One whose residual falls is held by the others.
             branch.trusted |= was_flipped & (depths > 0) & (forces <= earlier)
@@ -88,7 +94,7 @@ class Continuation:
         return algebra.numbering.sum((root - anchor) * branch.signs @ algebra.residual(anchor)) <= 0
 
     def _survey(self, increment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The size of each row's residual with no drag, and how deeply the row is flipped."""
+        """Return the size of each row's residual with no drag, and how deeply it is flipped."""
         algebra = self._algebra
         algebra.system.drag = None
         residual = algebra.residual(increment)

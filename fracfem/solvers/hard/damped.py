@@ -30,6 +30,8 @@ NARROWEST = 1e-13
 
 
 class Outcome(Enum):
+    """How an attempt at a hard step ended."""
+
     SOLVED = auto()
     # The iterates are pressed against a barrier, or the matrix is singular there.
     JAMMED = auto()
@@ -37,13 +39,14 @@ class Outcome(Enum):
 
 
 class Damped:
-    """Its methods are collective."""
+    """Runs Newton's method with each tactic that suits the form in turn. Collective."""
 
     def __init__(
         self, algebra: Algebra, judge: Judge, branch: Branch, rewritten: Rewritten
     ) -> None:
         self._algebra, self._judge, self._branch = algebra, judge, branch
-        self._restraint, self._kind = Restraint(algebra, branch), nonlinearity_of(rewritten)
+        self._restraint = Restraint(algebra, branch)
+        self._kind = nonlinearity_of(rewritten)
         self._witnesses = Witnesses(algebra, has_corners=self._kind.has_corners)
         self._secants = Secants(rewritten.integrals, algebra)
         dim = rewritten.u.function_space.mesh.topology.dim
@@ -51,8 +54,9 @@ class Damped:
         self.most_iterations = ITERATIONS + int(ITERATIONS_ACROSS * across)
 
     def solve(self, increment: np.ndarray, tolerance: float, *, lenient: bool) -> Outcome:
-        """From an increment that crosses no barrier. `lenient` lets algebraic rows flip."""
-        self._restraint.lenient, start = lenient, increment.copy()
+        """Improve an `increment` that crosses no barrier. `lenient` lets algebraic rows flip."""
+        self._restraint.lenient = lenient
+        start = increment.copy()
         for tactic, patience in self._tactics():
             try:
                 outcome = self._iterate(increment, tolerance, tactic, patience)
@@ -69,8 +73,9 @@ class Damped:
         return outcome
 
     def _tactics(self) -> list[tuple[Tactic, int]]:
-        """In the order in which they are tried, each with its iterations without progress."""
-        algebra, branch, kind, most = self._algebra, self._branch, self._kind, self.most_iterations
+        """Return the tactics to try, in order, each with the iterations that it may stall for."""
+        algebra, branch, kind = self._algebra, self._branch, self._kind
+        most = self.most_iterations
         secants = self._secants if kind.has_secants and not kind.at_nodes else None
         search = LineSearch(algebra, branch, secants), most
         if not algebra.system.bends:
@@ -86,8 +91,12 @@ class Damped:
     def _iterate(
         self, increment: np.ndarray, tolerance: float, tactic: Tactic, patience: int
     ) -> Outcome:
-        algebra, residual = self._algebra, self._evaluate(increment)
-        least, stalls, flips, reach = math.inf, 0, 0, np.zeros(algebra.subfields.count)
+        """Iterate with one tactic until the step is solved, jams, or stalls beyond `patience`."""
+        algebra = self._algebra
+        residual = self._evaluate(increment)
+        least = math.inf
+        stalls = flips = 0
+        reach = np.zeros(algebra.subfields.count)
         for _ in range(self.most_iterations):
             algebra.iterations += 1
             margins = self._branch.margins()
@@ -115,6 +124,7 @@ class Damped:
         return Outcome.UNCONVERGED
 
     def _evaluate(self, increment: np.ndarray) -> np.ndarray:
+        """Return the residual at this increment, and assemble the Jacobian there."""
         residual = self._algebra.residual(increment)
         self._algebra.assemble()
         return residual
@@ -128,6 +138,7 @@ class Damped:
         changes: np.ndarray,
         reach: np.ndarray,
     ) -> bool:
+        """Tell whether a witness shows the error to be small, though the residual is not."""
         # Where a subfield dies out, only its earlier size or its first correction gives a measure.
         sizes = self._judge.sizes
         peaks = np.where(sizes.has_been_zero, np.maximum(sizes.peaks, reach), sizes.peaks)

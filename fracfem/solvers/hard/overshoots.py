@@ -26,7 +26,10 @@ class Tactic(Protocol):
 
 
 class FullStep:
-    """No safeguard. It suits a penalty, whose overshoot finds all that must grip at once."""
+    """Takes Newton's whole correction, with no safeguard.
+
+    It suits a penalty, whose overshoot finds all that must grip at once.
+    """
 
     def __init__(self, algebra: Algebra) -> None:
         self._algebra = algebra
@@ -40,7 +43,9 @@ class LineSearch:
     """Goes to the least energy along the correction, which always converges if there is one."""
 
     def __init__(self, algebra: Algebra, branch: Branch, secants: Secants | None) -> None:
-        self._algebra, self._branch, self._secants, self._blend = algebra, branch, secants, 0.0
+        self._algebra, self._branch, self._secants = algebra, branch, secants
+        # How far the slopes are taken from the tangents, at 0, towards the secants, at 1.
+        self._blend = 0.0
 
     def correction(self, start: np.ndarray, residual: np.ndarray) -> np.ndarray:
         algebra = self._algebra
@@ -56,15 +61,22 @@ class LineSearch:
         return share * step
 
     def _share(self, start: np.ndarray, step: np.ndarray, residual: np.ndarray) -> float:
-        algebra, weights = self._algebra, self._branch.signs * step
+        """Return the share of the step, at most 1, at which the energy stops falling."""
+        algebra = self._algebra
+        weights = self._branch.signs * step
         weights *= algebra.solver.row_factors / algebra.solver.column_factors
         first = algebra.numbering.sum(weights @ residual)
-        low, high, share = (0.0, first), (1.0, math.inf), 1.0
+        # The ends of the bracket, each a share and the energy's slope there.
+        low, high = (0.0, first), (1.0, math.inf)
+        share = 1.0
         for trial in range(MOST_TRIALS if first < 0 else 0):
             slope = algebra.numbering.sum(weights @ algebra.residual(start + share * step))
             if abs(slope) <= -FLAT * first or (share == 1 and slope < 0):
                 break
-            low, high = ((share, slope), high) if slope < 0 else (low, (share, slope))
+            if slope < 0:
+                low = (share, slope)
+            else:
+                high = (share, slope)
             fraction = low[1] / (low[1] - high[1])
             # By turns with bisection, since the slope may be nearly a jump.
             share = low[0] + (high[0] - low[0]) * (fraction if trial % 2 and fraction > 0 else 0.5)
@@ -72,7 +84,7 @@ class LineSearch:
 
 
 class Capture:
-    """For reactions that act node by node: each node that overshoots stops at its own kink."""
+    """Stops each node that overshoots at its own kink, for reactions that act node by node."""
 
     def __init__(self, algebra: Algebra, branch: Branch) -> None:
         self._algebra, self._branch = algebra, branch
@@ -86,7 +98,9 @@ class Capture:
         step = algebra.true_correction(residual)
         slopes += self._added
         direction, pull = signs * np.sign(step), slopes * np.abs(step)
-        shares, caught, width = np.ones_like(step), np.zeros(len(step), dtype=bool), 0.5
+        shares = np.ones_like(step)
+        caught = np.zeros(len(step), dtype=bool)
+        width = 0.5
         while width > np.finfo(float).eps:
             # Diffusion cancels from the nonlinear remainder, which leaves each node on its own.
             remainder = algebra.residual(start + shares * step) - residual

@@ -10,11 +10,12 @@ from fracfem.solvers.linear.algebra import Algebra
 
 # Short of a pole or of the edge of the domain, a correction keeps this share of its length.
 SHORTENING, MOST_SHORTENINGS = 0.3, 36
+# A correction that still flips a row after so many cuts is jammed.
 MOST_UNFLIPPINGS = 8
 
 
 class Restraint:
-    """Its methods are collective."""
+    """Shortens a correction at the dofs where it would cross a barrier. Collective."""
 
     def __init__(self, algebra: Algebra, branch: Branch) -> None:
         self._algebra, self._branch, self._numbering = algebra, branch, algebra.numbering
@@ -43,6 +44,7 @@ class Restraint:
         return None
 
     def _stay_defined(self, start: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+        """Shorten `step` until it crosses no pole and the residual is finite, and return that."""
         algebra, numbering = self._algebra, self._numbering
         for attempt in range(2 * MOST_SHORTENINGS):
             barred = self._branch.poles.crossed(start, start + step)
@@ -65,7 +67,7 @@ class Restraint:
         *,
         widely: bool,
     ) -> np.ndarray:
-        """The share of the step that each dof may keep.
+        """Return the share of the step that each dof may keep.
 
         Only the subfields that flip a row are held back, to where its reaction neither grows nor
         decays. Of two concentrations that react, the one that would turn negative stops at 0.
@@ -73,7 +75,8 @@ class Restraint:
         algebra, branch, labels = self._algebra, self._branch, self._algebra.subfields.labels
         neutral = 1 + (algebra.system.drag.strength if algebra.system.drag else 0.0)
         target = np.where(margins > 1.01 * neutral, neutral, margins / 2)
-        couplings, reached = (algebra.entries != 0) * 1.0, [branch.margins()]
+        couplings = (algebra.entries != 0) * 1.0
+        reached = [branch.margins()]
         for label in range(algebra.subfields.count) if algebra.subfields.count > 1 else ():
             algebra.residual(start + step * (labels == label))
             algebra.assemble()
@@ -92,6 +95,6 @@ class Restraint:
         return 1 / (1 + self._numbering.spread(np.nan_to_num(total)))
 
     def _coupled_to(self, rows: np.ndarray, couplings: np.ndarray) -> np.ndarray:
-        """For each dof, the sum of the values of the rows that depend on it."""
+        """Return, for each dof, the sum of the values of the rows that depend on it."""
         numbering = self._numbering
         return numbering.gather(numbering.spread(rows) @ self._algebra.pattern.matrix(couplings))

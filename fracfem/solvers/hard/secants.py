@@ -22,7 +22,10 @@ from fracfem.solvers.linear.algebra import Algebra
 
 
 class Secants:
-    """Its forms are compiled only when a step needs them. Its methods are collective."""
+    """Assembles what must be taken from the Jacobian to give it the slopes of secants.
+
+    Its forms are compiled only when a step needs them. Its methods are collective.
+    """
 
     def __init__(self, integrals: list[ufl.Integral], algebra: Algebra) -> None:
         self._integrals, self._algebra = integrals, algebra
@@ -52,7 +55,7 @@ class Secants:
 
         def visit(node: Expr, operands: list[Expr]) -> Expr:
             if denominator_of(node) is not None:
-                place = int(isinstance(node, ufl.classes.Division))
+                place = 1 if isinstance(node, ufl.classes.Division) else 0
                 operands[place] = substitute(node.ufl_operands[place], function, below)
             elif (power := root_power(node)) and holds(node, function):
                 # Its value is that of the root, and its slopes are those of x / x^(1 − p).

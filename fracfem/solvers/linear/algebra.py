@@ -26,7 +26,9 @@ REFINED, MOST_REFINEMENTS = 1e-6, 100
 
 
 class Algebra:
-    """What every nonlinear solver works with. Its methods are collective.
+    """Gives a step's residual and Jacobian to the nonlinear solvers, and solves with the latter.
+
+    Its methods are collective.
 
     A residual is summed between ranks, and is 0 at each dof that is not a row of this rank. An
     increment or a correction has its value at every local dof.
@@ -49,6 +51,7 @@ class Algebra:
         self.iterations = 0
 
     def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
+        """Return the residual at this increment, less what a null space leaves out of balance."""
         with self.timers.assembly:
             residual = self.numbering.gather(self.system.residual(increment, predicted))
             if self.nullspace:
@@ -62,14 +65,15 @@ class Algebra:
             self.system.jacobian(self.entries)
 
     def inertia(self) -> np.ndarray:
-        """The share of the time derivatives in `entries`."""
+        """Return the share of the time derivatives in `entries`."""
         inertia = np.empty_like(self.entries)
         self.system.jacobian(inertia, inertial=True)
         return inertia
 
     def install(self, stiffening: np.ndarray | None = None) -> None:
         """Give the solver `entries`, with `stiffening` added to the diagonal."""
-        entries, solver, self._stiffening = self.entries, self.solver, stiffening
+        entries, solver = self.entries, self.solver
+        self._stiffening = stiffening
         with self.timers.solves:
             if self.nullspace:
                 entries = self.nullspace.pin(entries, self.pattern)
@@ -84,7 +88,7 @@ class Algebra:
             self.inspect()
 
     def correction(self, residual: np.ndarray, reduction: float = 1e-8) -> np.ndarray:
-        """Newton's correction by the solver's matrix."""
+        """Return Newton's correction by the solver's matrix."""
         correction = np.empty_like(residual)
         with self.timers.solves:
             self.solver.solve(residual, correction, reduction)
@@ -110,15 +114,16 @@ class Algebra:
         return correction
 
     def matrix(self) -> csr_array:
+        """Return `entries` as a sparse matrix of this rank's cells."""
         return self.pattern.matrix(self.entries)
 
     def times(self, correction: np.ndarray) -> np.ndarray:
-        """The product with the Jacobian in `entries`."""
+        """Return the product with the Jacobian in `entries`."""
         product = self.matrix() @ correction + self.system.beyond_pattern(correction)
         return self.numbering.gather(product)
 
     def solve_errors(self) -> np.ndarray:
-        """The relative error of a solve in each subfield, if the solver has `entries`.
+        """Return the relative error of a solve in each subfield, if the solver has `entries`.
 
         It is found by one round of refinement. The right-hand side is random, since the real one
         may be zero, or blind to what is wrong.
@@ -141,7 +146,7 @@ class Algebra:
                 # Over a very long step a time derivative is all but lost beside the rest, yet it
                 # still fixes whatever it sees.
                 unsolved = np.flatnonzero(errors > UNSOLVED)
-                if not all(map(self._inertia_sees, unsolved)):
+                if not all(map(self._inertia_sees, unsolved.tolist())):
                     raise Singular
                 return
 
@@ -153,7 +158,8 @@ class Algebra:
     def _inertia_sees(self, label: int) -> bool:
         """Tell whether the time derivatives respond to an even change of a subfield."""
         change = 1.0 * (self.subfields.labels == label)
-        inertia, gather = self.pattern.matrix(self.inertia()), self.numbering.gather
+        inertia = self.pattern.matrix(self.inertia())
+        gather = self.numbering.gather
         response, terms = self.subfields.largest(
             gather(inertia @ change), gather(abs(inertia) @ change)
         )
@@ -164,7 +170,8 @@ class Algebra:
         assert self.nullspace
         gather, system, matrix = self.numbering.gather, self.system, self.matrix()
         residual = gather(system.residual(increment))
-        state, given = system.state.array / system.state.slope, self.numbering.rows < 0
+        state = system.state.array / system.state.slope
+        given = self.numbering.rows < 0
         parts = [state * given]
         parts += [
             state * ~given * (self.subfields.labels == k) for k in range(self.subfields.count)

@@ -21,11 +21,17 @@ SYMMETRIC_PIVOTING = ("mumps",)
 PACKAGE_OPTIONS = {"superlu_dist": {"mat_superlu_dist_replacetinypivot": "true"}}
 # The statuses by which MUMPS says that it may not have more memory. PETSc passes on only others.
 MUMPS_MEMORY = (-5, -7, -17, -19, -20)
+# A parallel solve by MUMPS makes about a hundred collective calls. Below so many unknowns it is far
+# quicker for every rank to factorise the whole.
+MOST_REDUNDANT = 20_000
+# The unknowns from which iterations are tried before a factorisation, whose fill grows with the
+# dimension. A system waits longer: multigrid would need to know its null space or its blocks.
+LARGE_PLANE, LARGE_SOLID, LARGE_SOLID_SYSTEM = 2_000_000, 2_000, 100_000
 
 
 @cache
 def pivoting_package(*, serial: bool) -> str | None:
-    """The best one that this PETSc has."""
+    """Return the best package with a pivoting LU that this PETSc has, if it has any."""
     for name, parallel in PIVOTING.items():
         if (serial or parallel) and PETSc.Sys.hasExternalPackage(name):
             return name
@@ -42,7 +48,7 @@ def ran_out_of_memory(pc: PETSc.PC) -> bool:
 
 
 def direct_methods(V: fem.FunctionSpace) -> list[str]:
-    """The sturdiest factorisation that there is, for any number of ranks."""
+    """Return the sturdiest factorisation that there is, for any number of ranks."""
     serial = V.mesh.comm.size == 1
     if pivoting_package(serial=serial):
         return ["pivoting"]
@@ -50,15 +56,15 @@ def direct_methods(V: fem.FunctionSpace) -> list[str]:
 
 
 def methods_for(V: fem.FunctionSpace, unknowns: int) -> list[str]:
-    """The methods in the order in which they are tried."""
-    dim, serial = V.mesh.topology.dim, V.mesh.comm.size == 1
-    # A parallel solve by MUMPS makes about a hundred collective calls. On a small system it is far
-    # quicker for every rank to factorise the whole.
-    tiny = not V.value_shape and unknowns < 20_000
+    """Return the methods that suit this space, in the order in which they are tried."""
+    dim = V.mesh.topology.dim
+    serial = V.mesh.comm.size == 1
+    tiny = not V.value_shape and unknowns < MOST_REDUNDANT
     quick = ["petsc"] if serial else ["redundant"] if tiny else []
-    if V.value_shape:  # multigrid would need to know the system's null space or its blocks
-        small = dim < 3 or unknowns < 100_000
+    if V.value_shape:
+        small = dim < 3 or unknowns < LARGE_SOLID_SYSTEM
     else:
-        small = unknowns < {1: math.inf, 2: 2e6 if serial else 20_000, 3: 2_000}[dim]
+        plane = LARGE_PLANE if serial else MOST_REDUNDANT
+        small = unknowns < {1: math.inf, 2: plane, 3: LARGE_SOLID}[dim]
     first = quick if small else ["jacobi", "gamg"]
     return list(dict.fromkeys([*first, *direct_methods(V)]))

@@ -17,7 +17,8 @@ class Nested:
 
     def __init__(self, algebra: Algebra) -> None:
         self._algebra, self._numbering = algebra, algebra.numbering
-        sizes, comm = (self._numbering.owned, self._numbering.total), self._numbering.comm
+        sizes = (self._numbering.owned, self._numbering.total)
+        comm = self._numbering.comm
         self.matrix = PETSc.Mat().createPython((sizes, sizes), self, comm)
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setType("preonly")

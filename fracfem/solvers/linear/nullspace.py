@@ -26,12 +26,16 @@ NOTABLE, GROSS = 1e-4, 2e-2
 
 
 class NullSpace:
-    """Its methods are collective."""
+    """Makes equations solvable that cannot see these functions. Its methods are collective.
+
+    `pins` marks the dofs that are held, one for each function.
+    """
 
     def __init__(
         self, functions: Sequence[fem.Function], numbering: Numbering, subfields: Subfields
     ) -> None:
-        self._numbering, self._subfields, self._warned = numbering, subfields, False
+        self._numbering, self._subfields = numbering, subfields
+        self._warned = False
         self._vectors = np.array([numbering.spread(f.x.array) for f in functions])
         for function, vector in zip(functions, self._vectors, strict=True):
             owned = np.arange(len(vector)) < numbering.owned
@@ -51,7 +55,7 @@ class NullSpace:
         self._balances = self._vectors.copy()
 
     def pin(self, entries: np.ndarray, pattern: Pattern) -> np.ndarray:
-        """The entries of the regular matrix. The pinned rows keep only their diagonal."""
+        """Return the entries of a regular matrix, whose pinned rows keep only their diagonal."""
         matrix = pattern.matrix(entries)
         if not all(self._vanishes(matrix, z) for z in self._vectors):
             raise InputError(
@@ -70,7 +74,10 @@ class NullSpace:
     def find_balances(
         self, matrix: csr_array, solve_transposed: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        """They are the null space itself, unless the matrix is far from symmetric."""
+        """Find the combinations of the equations that vanish for any u.
+
+        They are the null space itself, unless the matrix is far from symmetric.
+        """
         for index, z in enumerate(self._vectors):
             if not self._vanishes(matrix.T, z):
                 rest = self._numbering.gather(matrix.T @ z) * ~self.pins
@@ -83,6 +90,7 @@ class NullSpace:
         residual[self.pins] = 0.0
 
     def normalise(self, increment: np.ndarray, previous: np.ndarray) -> None:
+        """Shift the increment so that the new u is orthogonal to the null space in L2."""
         gram = self._summed(self._sources @ self._vectors.T)
         means = self._summed(self._sources @ (previous + increment))
         increment -= np.linalg.solve(gram, means) @ self._vectors
@@ -108,6 +116,7 @@ class NullSpace:
             )
 
     def _vanishes(self, matrix: csr_array, vector: np.ndarray) -> bool:
+        """Tell whether the terms of matrix @ vector cancel, in every subfield."""
         gather = self._numbering.gather
         product, terms = self._subfields.largest(
             gather(matrix @ vector), gather(abs(matrix) @ np.abs(vector))
@@ -115,9 +124,13 @@ class NullSpace:
         return not (product > CANCELLED * terms).any()
 
     def _choose_pins(self) -> np.ndarray:
-        """By elimination with pivoting, so that the held values fix every null vector."""
+        """Return a mask of the dofs to hold, one for each null vector.
+
+        They are found by elimination with pivoting, so that the held values fix every null vector.
+        """
         numbering = self._numbering
-        rest, pins = self._vectors * numbering.free, np.zeros(numbering.length)
+        rest = self._vectors * numbering.free
+        pins = np.zeros(numbering.length)
         sizes = self._subfields.largest(*rest).max(axis=1)
         for index, vector in enumerate(rest):
             place = int(np.abs(vector).argmax()) if len(vector) else 0

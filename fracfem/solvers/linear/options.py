@@ -17,7 +17,10 @@ _prefixes = count()
 
 
 class Options:
-    """`given` holds them by name. True sets a bare flag, as on PETSc's command line."""
+    """Puts the user's options into PETSc's database, and reports those that go unused.
+
+    `given` holds them by name. True sets a bare flag, as on PETSc's command line.
+    """
 
     def __init__(self, options: PetscOptions | None) -> None:
         self.prefix = f"fracfem{next(_prefixes)}_"
@@ -34,17 +37,17 @@ class Options:
         self._unreported = bool(self.given)
 
     def has(self, *starts: str) -> bool:
-        """Whether the name of any given option starts with one of these."""
+        """Tell whether the name of any given option starts with one of these."""
         return any(name.startswith(starts) for name in self.given)
 
     def set_default(self, name: str, value: OptionValue) -> None:
-        """For what petsc4py reaches only through options."""
+        """Set an option unless the user has. petsc4py reaches some settings only so."""
         if name not in self.given:
             self._own.add(name)
             PETSc.Options(self.prefix).setValue(name, value)
 
     def report_unused(self) -> None:
-        """To be called after a solve. It warns once."""
+        """Warn, once, of the given options that PETSc has not read. Call it after a solve."""
         if not self._unreported:
             return
         self._unreported = False
@@ -63,4 +66,5 @@ class Options:
 
 
 def cause_of(error: PETSc.Error) -> str:
+    """Return the last line of PETSc's message, without its rank."""
     return str(error).splitlines()[-1].split("] ", 1)[-1]

@@ -27,7 +27,7 @@ class Solver(ABC):
 
     @property
     def row_factors(self) -> np.ndarray | float:
-        """What takes the units out of the equation of each dof."""
+        """The factors that take the units out of the equation of each dof."""
         return 1.0
 
     @property

@@ -14,6 +14,8 @@ from fracfem.assembly.subfields import Subfields
 DIAGONAL_WEIGHT = 100.0
 # Two entries count as equal if they differ by this share of the largest entry in their rows.
 ASYMMETRY = 1e-13
+# Two mirrored blocks share their factors if their largest entries agree to this share.
+BLOCK_ASYMMETRY = 1e-6
 
 
 class Scaling:
@@ -29,8 +31,9 @@ class Scaling:
         self._blocks = np.ones((subfields.count, subfields.count))
 
     def fit(self, entries: np.ndarray) -> None:
-        """Collective."""
-        count, sizes = self._subfields.count, np.abs(entries)
+        """Choose the factors for a matrix with these entries. Collective."""
+        count = self._subfields.count
+        sizes = np.abs(entries)
         blocks = np.zeros(count * count)
         if count == 1:
             blocks[0] = sizes.max(initial=0.0)
@@ -50,13 +53,18 @@ class Scaling:
         self.rows, self.columns = np.exp2(powers.round())
 
     def apply(self, entries: np.ndarray, out: np.ndarray) -> None:
+        """Write the scaled entries into `out`."""
         factors = np.outer(self.rows, self.columns).ravel()
         single = self._subfields.count == 1
         np.multiply(entries, factors[0] if single else factors[self._block_of_entries], out=out)
 
     def is_symmetric(self, scaled: np.ndarray) -> bool:
-        """Judge the scaled entries one by one, each beside its own row and column. Collective."""
-        pattern, symmetric = self._pattern, self._has_symmetric_blocks()
+        """Tell whether the scaled matrix is symmetric. Collective.
+
+        The entries are judged one by one, each beside its own row and column.
+        """
+        pattern = self._pattern
+        symmetric = self._has_symmetric_blocks()
         if symmetric and len(scaled):
             mirrored = np.append(0.0, scaled)[self._mirrors]
             in_row = np.maximum.reduceat(np.abs(scaled), pattern.starts[:-1])
@@ -65,7 +73,7 @@ class Scaling:
         return self._comm.allreduce(symmetric, MPI.LAND)
 
     def _has_symmetric_blocks(self) -> bool:
-        return bool((np.abs(self._blocks - self._blocks.T) <= 1e-6 * self._blocks).all())
+        return bool((np.abs(self._blocks - self._blocks.T) <= BLOCK_ASYMMETRY * self._blocks).all())
 
     @cached_property
     def _block_of_entries(self) -> np.ndarray:

@@ -24,8 +24,11 @@ from fracfem.solvers.linear.options import Options, PetscOptions, cause_of
 from fracfem.solvers.linear.protocol import Solver
 from fracfem.solvers.linear.scaling import Scaling
 
-# Jacobi gives way to multigrid when it needs more iterations than this to gain a factor e.
-SLOWEST_JACOBI = 14
+# Jacobi gives way to multigrid when it needs more iterations than this to gain a factor e, in
+# more than so many solves.
+SLOWEST_JACOBI, MOST_SLOW_SOLVES = 14, 2
+# The iterations allowed. Jacobi gets fewer, unless the user chose it, since a better method waits.
+MOST_ITERATIONS, MOST_JACOBI = 2000, 500
 # The least and the most by which one iterative solve is asked to reduce a residual.
 REDUCTIONS = (0.1, 1e-13)
 # The extra workspace, in percent, that MUMPS is given in turn when its own estimate falls short.
@@ -58,14 +61,20 @@ class LinearSolver(Solver):
         true_residual: bool = False,
     ) -> None:
         self._true_residual = true_residual
-        self._numbering, self._dim, self._plain = numbering, V.mesh.topology.dim, plain
-        self.options, self._subfields = Options(options), Subfields(V)
+        self._numbering, self._plain = numbering, plain
+        self._dim = V.mesh.topology.dim
+        self.options = Options(options)
+        self._subfields = Subfields(V)
         self.scaling = Scaling(pattern, self._subfields, numbering.comm)
         self._methods = self._permitted(V, methods or methods_for(V, numbering.total))
         self._rhs, self._solution = numbering.new_vector(), numbering.new_vector()
-        self._symmetric, self._slow_solves, self._workspaces = not plain, 0, list(WORKSPACES)
+        self._symmetric = not plain
+        self._slow_solves = 0
+        self._workspaces = list(WORKSPACES)
         self.ksp = PETSc.KSP()
-        self.direct, self.iterations, self.setups = True, 0, 0
+        self.direct = True
+        # Whether PETSc gets the scaled matrix, and whether its tolerance is set for each solve.
+        self._scales = self._tuned = False
         self._needs_setup = True
         self.matrix = _matrix_on(pattern, numbering)
         self._values = np.ones(len(pattern.rows) + len(numbering.idle))
@@ -118,10 +127,11 @@ class LinearSolver(Solver):
         self.options.report_unused()
 
     def count_setup(self) -> None:
-        """To be called before `ksp` solves."""
+        """Count the set-up that `ksp` is about to make, if any. Call it before each solve."""
         if self._needs_setup:
             self._needs_setup = False
-            self.setups += self.ksp.getPC().getType() not in ("jacobi", "none")
+            if self.ksp.getPC().getType() not in ("jacobi", "none"):
+                self.setups += 1
 
     def give_way(self) -> bool:
         if len(self._methods) == 1:
@@ -136,7 +146,7 @@ class LinearSolver(Solver):
         self.options.close()
 
     def _permitted(self, V: fem.FunctionSpace, methods: list[str]) -> list[str]:
-        """What the user's options leave of the methods."""
+        """Return those of the methods that the user's options leave open."""
         given = self.options.given
         if given.get("pc_type") in FACTORISATIONS:
             # Only a single field is sure to have no zero on the diagonal.
@@ -151,6 +161,7 @@ class LinearSolver(Solver):
         return methods[:1] if self.options.has("pc_type", "ksp_type") else methods
 
     def _attempt(self, reduction: float, transposed: bool) -> bool:
+        """Solve once by the present method, and tell whether that succeeded."""
         ksp = self.ksp
         reduction = max(min(reduction, REDUCTIONS[0]), REDUCTIONS[1])
         if self._tuned:
@@ -175,14 +186,16 @@ class LinearSolver(Solver):
         if reason < 0:
             return False
         if self._methods[:2] == ["jacobi", "gamg"] and not self.options.given:
-            self._slow_solves += iterations > SLOWEST_JACOBI * math.log(2 / reduction)
-            if self._slow_solves > 2:
+            if iterations > SLOWEST_JACOBI * math.log(2 / reduction):
+                self._slow_solves += 1
+            if self._slow_solves > MOST_SLOW_SOLVES:
                 self.give_way()
         return True
 
     def _recover(self) -> None:
-        """After a failed solve: make ready for another, or raise the cause."""
-        code, comm = self.ksp.getConvergedReason(), self._numbering.comm
+        """Make ready for another try after a failed solve, or raise the cause."""
+        code = self.ksp.getConvergedReason()
+        comm = self._numbering.comm
         reason = next(
             name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code
         )
@@ -221,9 +234,11 @@ class LinearSolver(Solver):
         self.direct = ksp.getType() == "preonly" and kind in (*FACTORISATIONS, "redundant")
         self._scales = not (self._plain and self.direct)
         self._tuned = ksp.getType() != "preonly" and not self.options.has("ksp_rtol", "ksp_atol")
-        self._needs_setup, self._slow_solves = True, 0
+        self._needs_setup = True
+        self._slow_solves = 0
 
     def _factorise(self, method: str, chosen: object) -> None:
+        """Set `ksp` to a direct solve. `chosen` is the user's `pc_type`, if there is one."""
         pc, options = self.ksp.getPC(), self.options
         self.ksp.setType("preonly")
         package = None
@@ -248,18 +263,25 @@ class LinearSolver(Solver):
             pc.setFactorPivot(zeropivot=ZERO_PIVOT)
 
     def _iterate(self, preconditioner: str) -> None:
-        ksp, chosen = self.ksp, self.options.has("pc_type")
+        """Set `ksp` to CG or GMRES with this preconditioner."""
+        ksp = self.ksp
+        chosen = self.options.has("pc_type")
         conjugate = self._symmetric and preconditioner in ("jacobi", "gamg")
         ksp.setType("cg" if conjugate else "gmres")
         ksp.getPC().setType(preconditioner)
         if self._true_residual and not self.options.has("ksp_type", "ksp_norm", "ksp_pc_side"):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(atol=0.0, max_it=2000 if chosen or preconditioner == "gamg" else 500)
+        most = MOST_ITERATIONS if chosen or preconditioner == "gamg" else MOST_JACOBI
+        ksp.setTolerances(atol=0.0, max_it=most)
 
 
 def _matrix_on(pattern: Pattern, numbering: Numbering) -> PETSc.Mat:
-    """Its entries are those of the pattern, and then the diagonal of the rows with no equation."""
-    sizes, rows, idle = (numbering.owned, numbering.total), numbering.rows, numbering.idle
+    """Return a PETSc matrix that is ready to take its entries as one array.
+
+    Its entries are those of the pattern, and then the diagonal of the rows with no equation.
+    """
+    sizes = (numbering.owned, numbering.total)
+    rows, idle = numbering.rows, numbering.idle
     matrix = PETSc.Mat().create(numbering.comm)
     matrix.setSizes((sizes, sizes), numbering.block)
     matrix.setType("aij")

@@ -14,6 +14,7 @@ from fracfem.solvers.failures import LinearFailure
 from fracfem.solvers.linear.choices import methods_for
 from fracfem.solvers.linear.solver import LinearSolver
 
+# Nothing checks these solves afterwards, so an iterative one goes on nearly to rounding.
 REDUCTION = 1e-13
 
 
@@ -23,11 +24,10 @@ def solver_for(
     numbering: Numbering,
     methods: list[str] | None = None,
 ) -> LinearSolver:
+    """Return a solver that holds this assembled matrix. The caller closes it."""
     pattern = Pattern([matrix.csr], numbering.length)
-    solver, entries = (
-        LinearSolver(V, numbering, pattern, methods=methods),
-        np.zeros(len(pattern.rows)),
-    )
+    solver = LinearSolver(V, numbering, pattern, methods=methods)
+    entries = np.zeros(len(pattern.rows))
     entries[pattern.places[0]] = matrix.csr.data
     solver.update(entries)
     return solver
@@ -40,8 +40,12 @@ def solve_linear(
     bcs: Sequence[Condition] = (),
     t: fem.Constant | None = None,
 ) -> None:
-    """a(u, v) = load(v), with the conditions at t = 0. An array is not yet summed between ranks."""
-    V, matrix = u.function_space, LocalMatrix(a, final=True)
+    """Solve a(u, v) = load(v) for u, with the boundary conditions at t = 0. Collective.
+
+    A `load` that is an array is not yet summed between ranks.
+    """
+    V = u.function_space
+    matrix = LocalMatrix(a, final=True)
     constraints = Constraints(V, bcs, t)
     u.x.array[:] = 0.0
     constraints.impose(u.x.array, 0.0)
@@ -52,7 +56,8 @@ def solve_linear(
     methods = methods_for(V, constraints.numbering.total)
     if V.mesh.topology.dim > 1 and methods[0] != "jacobi":
         methods = ["jacobi", *methods]
-    solver, correction = solver_for(matrix, V, constraints.numbering, methods), u.x.array.copy()
+    solver = solver_for(matrix, V, constraints.numbering, methods)
+    correction = u.x.array.copy()
     try:
         solver.solve(constraints.numbering.gather(load - matrix @ u.x.array), correction, REDUCTION)
     except LinearFailure as failure:

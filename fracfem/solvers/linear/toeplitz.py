@@ -20,6 +20,8 @@ type Map = Callable[[np.ndarray], np.ndarray]
 MOST_WRITTEN_OUT = 4096
 # A product by the FFT has about so many times the rounding of a plain sum.
 FFT_ROUNDING = 4
+# The explicit inverse counts as a direct solve if it returns a probe of size 1 with less error.
+EXACT = 1e-10
 
 
 class Toeplitz(Sparse):
@@ -32,7 +34,8 @@ class Toeplitz(Sparse):
 
     def __init__(self, dofs: np.ndarray, diagonals: np.ndarray, length: int) -> None:
         super().__init__(csr_array((length, length)))
-        self.dofs, self.diagonals, self.product = dofs, diagonals, _multiplier(diagonals)
+        self.dofs, self.diagonals = dofs, diagonals
+        self.product = _multiplier(diagonals)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         result = np.zeros_like(vector)
@@ -70,11 +73,17 @@ class ToeplitzSolver(Solver):
     answer where they are constant, and otherwise the preconditioner.
     """
 
+    # These are made by `update`: the largest entry, and the sum divided by it and its inverse.
+    _scale: float
+    _product: Map
+    _inverse: Map
+
     def __init__(self, term: Toeplitz, state: State, pattern: Pattern) -> None:
         self._term, self._state, self._pattern = term, state, pattern
 
     def update(self, entries: np.ndarray) -> None:
-        term, slope, self.setups = self._term, self._state.slope, self.setups + 1
+        term, slope = self._term, self._state.slope
+        self.setups += 1
         sparse = self._pattern.matrix(entries)[term.dofs][:, term.dofs]
         diagonals = slope * term.diagonals
         for index in range(min(3, len(diagonals))):
@@ -84,7 +93,7 @@ class ToeplitzSolver(Solver):
         self._product = lambda x: (sparse @ x + slope * term.product(x)) / self._scale
         self._inverse = _inverse(diagonals / self._scale)
         probe = np.sin(np.linspace(0.1, 3, len(term.dofs)))
-        self.direct = bool(np.abs(self._inverse(self._product(probe)) - probe).max() < 1e-10)
+        self.direct = bool(np.abs(self._inverse(self._product(probe)) - probe).max() < EXACT)
 
     def solve(self, rhs: np.ndarray, into: np.ndarray, reduction: float) -> None:
         solution = self._inverse(rhs[self._term.dofs] / self._scale)
@@ -97,6 +106,7 @@ class ToeplitzSolver(Solver):
 
 
 def _multiplier(diagonals: np.ndarray) -> Map:
+    """Return the function that multiplies by the Toeplitz matrix with these diagonals."""
     count = len(diagonals) - 1
     size = next_fast_len(2 * count + 1, real=True)
     symbol = rfft(diagonals, size)
@@ -104,8 +114,12 @@ def _multiplier(diagonals: np.ndarray) -> Map:
 
 
 def _inverse(diagonals: np.ndarray) -> Map:
-    """By the Gohberg-Semencul formula, from the first and last columns of the inverse."""
-    count, product = len(diagonals) - 1, _multiplier(diagonals)
+    """Return the function that solves with the Toeplitz matrix with these diagonals.
+
+    It uses the Gohberg-Semencul formula, from the first and last columns of the inverse.
+    """
+    count = len(diagonals) - 1
+    product = _multiplier(diagonals)
     size = next_fast_len(2 * count + 1, real=True)
     symbol = rfft(np.roll(np.pad(diagonals, (0, size - count - 1)), -1))
 
@@ -130,6 +144,7 @@ def _inverse(diagonals: np.ndarray) -> Map:
 
 
 def _solve(product: Map, rhs: np.ndarray, accuracy: float) -> np.ndarray:
+    """Solve by GMRES, and raise if the true residual is not small."""
     if not np.isfinite(rhs).all():
         raise LinearFailure("the residual is not finite")
     operator = LinearOperator((len(rhs), len(rhs)), product, dtype=float)
