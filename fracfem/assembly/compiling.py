@@ -19,7 +19,7 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.form_cache import adding_to, holds, usable_cache
 from fracfem.errors import InputError, RunError
-from fracfem.forms.traversal import nodes
+from fracfem.forms.traversal import integrands, nodes
 from fracfem.parallel import together
 
 type Source = ufl.Form | tuple[Expr, np.ndarray]
@@ -149,9 +149,7 @@ def _refuse_rounded_orders(source: Source) -> None:
 
     C's Bessel functions take a whole order, and the compiler would drop the fraction.
     """
-    roots = (
-        [i.integrand() for i in source.integrals()] if isinstance(source, ufl.Form) else source[:1]
-    )
+    roots = integrands(source.integrals()) if isinstance(source, ufl.Form) else source[:1]
     for node in nodes(*roots):
         if isinstance(node, ufl.classes.BesselFunction) and float(node.ufl_operands[0]) % 1:
             raise InputError(

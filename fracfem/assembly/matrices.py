@@ -16,7 +16,7 @@ from fracfem.assembly.compiling import compile_apart
 from fracfem.assembly.nodal import local_length
 from fracfem.assembly.subfields import Subfields
 from fracfem.forms.slopes import scale_argument_slopes
-from fracfem.forms.traversal import nodes
+from fracfem.forms.traversal import integrands, nodes
 
 # An entry below this share of both its diagonal entries is rounding.
 NOISE = 4e-16
@@ -118,7 +118,7 @@ class LocalMatrix(Sparse):
         A flux term is left out by its formula. Summed as numbers, its rounding would pass for a
         source, and could swamp a true one.
         """
-        parts = list(nodes(*(integral.integrand() for integral in self.form.integrals())))
+        parts = list(nodes(*integrands(self.form.integrals())))
         if not any(isinstance(part, ufl.classes.Grad | ufl.classes.Restricted) for part in parts):
             return self.csr.sum(axis=0)
         return None if self._tested_by_one is None else self._tested_by_one.assemble()

@@ -83,7 +83,10 @@ class Pointwise:
         points: Callable[[], np.ndarray] | None = None,
         reader: Callable[[Expr], Callable[[], np.ndarray]] | None = None,
     ) -> None:
-        """`points` gives the coordinates by row, and `reader(function)` its values at them."""
+        """Plan the evaluation, and compute at once whatever cannot change.
+
+        `points` gives the coordinates by row, and `reader(function)` its values at them.
+        """
         self._values: list[Values] = []
         self._program: list[tuple[int, Callable[..., Values], list[int]]] = []
         self._reader, self._points = reader, points

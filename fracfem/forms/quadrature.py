@@ -42,6 +42,7 @@ def _parts_of(integral: ufl.Integral) -> tuple[int | str, ...]:
 
 
 def _rule_of(group: list[ufl.Integral], *, counts_geometry: bool) -> dict[str, object]:
+    """Return the metadata that spell out the one quadrature rule of these integrals."""
     metadata = dict(group[0].metadata())
     for integral in group:
         for element in extract_elements(integral):

@@ -1,6 +1,6 @@
 """Walks over UFL expressions, in an order that is the same on every rank."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -50,8 +50,16 @@ def inputs(*roots: Expr) -> list[Expr]:
     return [node for node in nodes(*roots) if isinstance(node, ufl.Coefficient | ufl.Constant)]
 
 
+def integrands(integrals: Iterable[ufl.Integral]) -> list[Expr]:
+    return [integral.integrand() for integral in integrals]
+
+
+def covers_all_cells(integral: ufl.Integral) -> bool:
+    return (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+
+
 def form_inputs(form: ufl.Form) -> list[Expr]:
-    return inputs(*(integral.integrand() for integral in form.integrals()))
+    return inputs(*integrands(form.integrals()))
 
 
 def holds(root: Expr, terminal: Expr) -> bool:

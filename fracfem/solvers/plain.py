@@ -10,7 +10,7 @@ from fracfem.solvers.evidence.judge import Judge
 from fracfem.solvers.failures import StepFailure
 from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.linear.nested import Nested
-from fracfem.solvers.linear.options import cause_of
+from fracfem.solvers.linear.options import cause_of, name_of
 from fracfem.solvers.linear.solver import LinearSolver
 
 # With any of these options, the user has taken over the choice of when SNES stops.
@@ -26,6 +26,12 @@ Reason = PETSc.SNES.ConvergedReason
 
 class Snes:
     """Solves for the change to an increment by full Newton steps. Its methods are collective."""
+
+    # These are made by `_make`, and again after an exception.
+    _snes: PETSc.SNES
+    _change: PETSc.Vec
+    _rows: PETSc.Vec
+    _nested: Nested
 
     def __init__(self, algebra: Algebra, judge: Judge) -> None:
         assert isinstance(algebra.solver, LinearSolver)
@@ -74,8 +80,7 @@ class Snes:
         self._least, self._stalls = math.inf, 0
         code = self._run()
         if code < 0 and (self._user_stops or self._user_limits):
-            reason = next(name for name, value in vars(Reason).items() if value == code)
-            raise StepFailure(f"SNES ended with {reason}")
+            raise StepFailure(f"SNES ended with {name_of(Reason, code)}")
         if code == Reason.DIVERGED_LINEAR_SOLVE:
             self._solver.reset()
         residual = self._evaluate(self._change)

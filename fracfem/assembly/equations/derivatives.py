@@ -19,7 +19,7 @@ class DerivativeField(AffineField):
     reading: Reading
 
     def __init__(self, slot: Slot, span: float, tolerance: float) -> None:
-        """`span` and `tolerance` set how finely an order that varies is resolved."""
+        """Read the order. `span` and `tolerance` set how finely one that varies is resolved."""
         super().__init__(slot.function)
         self.operator, self._span, self._tolerance = slot.operator, span, tolerance
         self.order = Order(slot.operator, slot.function.function_space)

@@ -46,11 +46,9 @@ class Field(ABC):
 class AffineField(Field):
     """A field with the values slope · increment + offset."""
 
-    def __init__(self, function: fem.Function) -> None:
-        super().__init__(function)
-        self.slope: Slope = 0.0
-        self.offset: np.ndarray | None = None
-        self.extremes = (0.0, 0.0)
+    slope: Slope = 0.0
+    offset: np.ndarray | None = None
+    extremes: tuple[float, ...] = (0.0, 0.0)
 
     def set(
         self, slope: Slope, offset: np.ndarray | None, extremes: tuple[float, ...] = ()

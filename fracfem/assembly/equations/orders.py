@@ -58,6 +58,7 @@ class Order:
         self.low, self.high = min(self.mixture.orders), max(self.mixture.orders)
 
     def _evaluate_in_space(self) -> None:
+        """Find the order at the nodes, check it, and find its range over all ranks."""
         self.nodal = np.zeros(local_length(self._space))
         samples = []
         for part, values in self._samplers:

@@ -19,7 +19,7 @@ from fracfem.assembly.watching import Watch
 from fracfem.forms.pointwise import Pointwise
 from fracfem.forms.rewriting import Rewritten
 from fracfem.forms.splitting.split import Forms, Stored
-from fracfem.forms.traversal import form_inputs, inputs
+from fracfem.forms.traversal import form_inputs, inputs, integrands
 
 
 class Pieces:
@@ -98,7 +98,7 @@ class Pieces:
         found = []
         for source in sources:
             if isinstance(source, ufl.Form):
-                found += [integral.integrand() for integral in source.integrals()]
+                found += integrands(source.integrals())
             else:
                 found.append(source)
         return found + [self._definitions[f] for f in inputs(*found) if f in self._definitions]

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.matrices import LocalVector
 from fracfem.forms.pointwise import Pointwise, is_pointwise
-from fracfem.forms.traversal import fold, nodes, rebuilt
+from fracfem.forms.traversal import covers_all_cells, fold, nodes, rebuilt
 
 # Quadrature points at a time, so that the temporaries stay in the cache.
 CHUNK = 12_000
@@ -69,7 +69,7 @@ def _reaction(integral: ufl.Integral, u: fem.Function) -> Expr | None:
     """Return g if the integral is ∫ g(u) v over the whole mesh and `Reaction` can take it."""
     V, rule = u.function_space, integral.metadata()
     if (
-        (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere")
+        not covers_all_cells(integral)
         or set(rule) != {"quadrature_degree"}
         or V.value_shape
         or V.ufl_element().family_name != "P"

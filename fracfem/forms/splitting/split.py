@@ -18,7 +18,7 @@ from fracfem.forms.powers import powers_as_products
 from fracfem.forms.rewriting import Rewritten
 from fracfem.forms.splitting.data_terms import separate
 from fracfem.forms.splitting.factoring import Factoring, Kind
-from fracfem.forms.traversal import fold, rebuilt
+from fracfem.forms.traversal import covers_all_cells, fold, rebuilt
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,9 @@ def split(rewritten: Rewritten, t: fem.Constant | None) -> Forms:
             integrand = integral.integrand()
             if _at_nodes(integral, rewritten.u.function_space):
                 integrand = _with_interpolants(integral, rewritten, factoring)
-            for kind, term in factoring.terms(integrand, everywhere=_is_whole(integral)).items():
+            for kind, term in factoring.terms(
+                integrand, everywhere=covers_all_cells(integral)
+            ).items():
                 forms.linear &= len(kind.fields) < 2
                 piece = integral.reconstruct(integrand=powers_as_products(term))
                 groups.setdefault(kind if kind.stored else implicit, []).append(piece)
@@ -76,11 +78,6 @@ def whole(rewritten: Rewritten, *, averaged: bool) -> Forms:
     implicit, data = separate(rewritten) if averaged else (rewritten.integrals, [])
     each_step = ufl.Form(data) if data else None
     return Forms(each_step=each_step, each_iteration=ufl.Form(implicit), linear=False)
-
-
-def _is_whole(integral: ufl.Integral) -> bool:
-    """Tell whether an integral runs over all cells."""
-    return (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
 
 
 def _at_nodes(integral: ufl.Integral, V: fem.FunctionSpace) -> bool:
@@ -107,7 +104,7 @@ def _with_interpolants(integral: ufl.Integral, rewritten: Rewritten, factoring: 
     def taken(node: Expr) -> Expr:
         if isinstance(node, kinds.Condition) or all(kind.stored for kind in factoring.terms(node)):
             return node
-        safe = _is_whole(integral) or factoring.is_finite(node)
+        safe = covers_all_cells(integral) or factoring.is_finite(node)
         return rewritten.interpolant(node) if safe else node
 
     def visit(node: Expr, operands: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:

@@ -81,8 +81,7 @@ class Branch:
         if not algebra.system.bends:
             return True
         for fraction in (*WAYPOINTS, 1.0):
-            algebra.residual(root + (fraction - 1) * (root - start))
-            algebra.assemble()
+            algebra.linearise(root + (fraction - 1) * (root - start))
             if self.is_flipped(lenient=True):
                 return False
         return True

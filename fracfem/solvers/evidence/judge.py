@@ -100,7 +100,7 @@ class Judge:
 
         Sums are pooled over each row's neighbours, since those of quadratic elements may be 0.
         """
-        labels, gather = self._subfields.labels, self._gather
+        labels, gather = self._subfields.labels, self._algebra.numbering.gather
         rows = row_of_entries(matrix)
         own = labels[rows] == labels[matrix.indices]
         near = csr_array((own * 1.0, matrix.indices, matrix.indptr), matrix.shape)
@@ -129,13 +129,10 @@ class Judge:
                 total += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
             else:
                 total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
-        return self._gather(total)
+        return self._algebra.numbering.gather(total)
 
     def _row_sums_of(self, part: Product) -> np.ndarray:
         if part not in self._row_sums or part in self._system.tangents:
             labels, count = self._subfields.labels, self._subfields.count
             self._row_sums[part] = part.operator.absolute_sums(labels, count)
         return self._row_sums[part]
-
-    def _gather(self, local: np.ndarray) -> np.ndarray:
-        return self._algebra.numbering.gather(local)

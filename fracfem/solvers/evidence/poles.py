@@ -20,7 +20,7 @@ from fracfem.forms.elements import is_nodal
 from fracfem.forms.nonlinearity import denominator_of
 from fracfem.forms.ranges import Range, keeps_its_sign
 from fracfem.forms.rewriting import Rewritten
-from fracfem.forms.traversal import fold, inputs, nodes, rebuilt, substitute
+from fracfem.forms.traversal import fold, inputs, integrands, nodes, rebuilt, substitute
 from fracfem.solvers.linear.algebra import Algebra
 
 # The search for a crossing halves its interval so often, which is all that floating point allows.
@@ -82,7 +82,7 @@ class Poles:
 
     def __init__(self, rewritten: Rewritten, algebra: Algebra) -> None:
         self._algebra, self._rewritten = algebra, rewritten
-        roots = [*(i.integrand() for i in rewritten.integrals), *_interpolated(rewritten)]
+        roots = [*integrands(rewritten.integrals), *_interpolated(rewritten)]
         unknown = {*(slot.function for slot in rewritten.slots), *rewritten.interpolants}
         self._denominators = [
             Denominator(found, rewritten)
@@ -156,5 +156,5 @@ class Poles:
 
 def _interpolated(rewritten: Rewritten) -> list[Expr]:
     """Return what the user has written inside `Interpolated`."""
-    used = set(inputs(*(integral.integrand() for integral in rewritten.integrals)))
+    used = set(inputs(*integrands(rewritten.integrals)))
     return [g for function, g in rewritten.interpolants.items() if function in used]

@@ -46,8 +46,7 @@ class Continuation:
             raise
         finally:
             algebra.system.drag = None
-        algebra.residual(increment)
-        algebra.assemble()
+        algebra.linearise(increment)
         self._branch.settle()
 
     def _follow(self, increment: np.ndarray, tolerance: float) -> None:
@@ -97,6 +96,5 @@ class Continuation:
         """Return the size of each row's residual with no drag, and how deeply it is flipped."""
         algebra = self._algebra
         algebra.system.drag = None
-        residual = algebra.residual(increment)
-        algebra.assemble()
+        residual = algebra.linearise(increment)
         return np.abs(residual), np.maximum(-self._branch.margins(), 0.0) * algebra.system.bends

@@ -93,7 +93,7 @@ class Damped:
     ) -> Outcome:
         """Iterate with one tactic until the step is solved, jams, or stalls beyond `patience`."""
         algebra = self._algebra
-        residual = self._evaluate(increment)
+        residual = algebra.linearise(increment)
         least = math.inf
         stalls = flips = 0
         reach = np.zeros(algebra.subfields.count)
@@ -118,16 +118,10 @@ class Damped:
             if stalls and stalls % PATIENCE == 0:
                 if self._is_vouched_for(increment, residual, verdict, tolerance, changes, reach):
                     return Outcome.SOLVED
-                self._evaluate(increment)
+                algebra.linearise(increment)
             if stalls >= patience:
                 break
         return Outcome.UNCONVERGED
-
-    def _evaluate(self, increment: np.ndarray) -> np.ndarray:
-        """Return the residual at this increment, and assemble the Jacobian there."""
-        residual = self._algebra.residual(increment)
-        self._algebra.assemble()
-        return residual
 
     def _is_vouched_for(
         self,
@@ -149,5 +143,5 @@ class Damped:
             return True
         if not (changes <= self._witnesses.most_noise * sizes.peaks).any():
             return False
-        self._evaluate(increment)
+        self._algebra.linearise(increment)
         return self._witnesses.is_rounding(increment, residual, verdict, sizes.peaks)

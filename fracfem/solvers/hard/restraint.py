@@ -78,8 +78,7 @@ class Restraint:
         couplings = (algebra.entries != 0) * 1.0
         reached = [branch.margins()]
         for label in range(algebra.subfields.count) if algebra.subfields.count > 1 else ():
-            algebra.residual(start + step * (labels == label))
-            algebra.assemble()
+            algebra.linearise(start + step * (labels == label))
             reached.append(branch.margins())
         losses = [np.fmax(margins - end, 0.0) * flipped for end in reached]
         # A loss is spread over the step as if evenly, and each cut is given as 1/share − 1.

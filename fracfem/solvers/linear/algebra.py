@@ -64,6 +64,12 @@ class Algebra:
             self.system.assemble_tangents()
             self.system.jacobian(self.entries)
 
+    def linearise(self, increment: np.ndarray) -> np.ndarray:
+        """Return the residual at this increment, and make `entries` the Jacobian there."""
+        residual = self.residual(increment)
+        self.assemble()
+        return residual
+
     def inertia(self) -> np.ndarray:
         """Return the share of the time derivatives in `entries`."""
         inertia = np.empty_like(self.entries)

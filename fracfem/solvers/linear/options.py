@@ -65,6 +65,11 @@ class Options:
             PETSc.Options(self.prefix).delValue(name)
 
 
+def name_of(reasons: type, code: int) -> str:
+    """Return the name under which one of PETSc's classes of reasons lists this code."""
+    return next(name for name, value in vars(reasons).items() if value == code)
+
+
 def cause_of(error: PETSc.Error) -> str:
     """Return the last line of PETSc's message, without its rank."""
     return str(error).splitlines()[-1].split("] ", 1)[-1]

@@ -20,7 +20,7 @@ from fracfem.solvers.linear.choices import (
     pivoting_package,
     ran_out_of_memory,
 )
-from fracfem.solvers.linear.options import Options, PetscOptions, cause_of
+from fracfem.solvers.linear.options import Options, PetscOptions, cause_of, name_of
 from fracfem.solvers.linear.protocol import Solver
 from fracfem.solvers.linear.scaling import Scaling
 
@@ -194,12 +194,8 @@ class LinearSolver(Solver):
 
     def _recover(self) -> None:
         """Make ready for another try after a failed solve, or raise the cause."""
-        code = self.ksp.getConvergedReason()
-        comm = self._numbering.comm
-        reason = next(
-            name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code
-        )
-        lacks_memory = any(comm.allgather(ran_out_of_memory(self.ksp.getPC())))
+        reason = name_of(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())
+        lacks_memory = any(self._numbering.comm.allgather(ran_out_of_memory(self.ksp.getPC())))
         may_retry = lacks_memory and bool(self._workspaces)
         if may_retry:
             self.options.set_default("mat_mumps_icntl_14", self._workspaces.pop(0))
@@ -210,7 +206,7 @@ class LinearSolver(Solver):
             raise RunError(NO_MEMORY)
         if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
             raise LinearFailure("the residual is not finite")
-        if not all(comm.allgather(bool(np.isfinite(self._values).all()))):
+        if self._numbering.anywhere(~np.isfinite(self._values)):
             raise LinearFailure("a coefficient is not finite")
         if self.give_way():
             return

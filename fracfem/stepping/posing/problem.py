@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from fracfem.assembly.constraints import Condition, Dirichlet, Periodic
 from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
-from fracfem.forms.traversal import inputs, nodes
+from fracfem.forms.traversal import inputs, integrands, nodes
 from fracfem.frozen import store
 from fracfem.stack import check_stack
 from fracfem.stepping.posing.terms import Term
@@ -115,7 +115,7 @@ class Problem:
                     f"The form integrates over the part {integral.subdomain_id()} of a measure "
                     "that has no tags. Make it as `ufl.Measure(..., subdomain_data=tags)`."
                 )
-        parts = list(nodes(*(integral.integrand() for integral in self.F.integrals())))
+        parts = list(nodes(*integrands(self.F.integrals())))
         arguments = {part for part in parts if isinstance(part, ufl.Argument)}
         if any(argument.number() > 0 for argument in arguments):
             raise InputError("The form holds a TrialFunction. Write the Function u in its place.")

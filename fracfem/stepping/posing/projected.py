@@ -23,6 +23,15 @@ from fracfem.solvers.linear.steady import REDUCTION, solver_for
 class ProjectedField(DerivativeField):
     """The values of a time derivative that is projected onto the space, where its order varies."""
 
+    # `read_order` makes these for an order that varies: the past and the lead by channel, and
+    # the forms of the past, of the lead and of the mass.
+    _channels: list[fem.Function]
+    _leads: fem.Constant
+    _log_reference: fem.Constant
+    _load: LocalVector
+    _weighted: LocalMatrix
+    _mass: LocalMatrix
+
     def __init__(self, slot: Slot, span: float, tolerance: float, numbering: Numbering) -> None:
         self._numbering = numbering
         # Whether the forms hold the present step, and the leads for which `_weighted` was made.
@@ -37,6 +46,7 @@ class ProjectedField(DerivativeField):
         return super().vectors + (self.reading.channels if self.approximate else 0)
 
     def read_order(self) -> None:
+        """Choose the reading, and compile the projection's forms if the order varies."""
         super().read_order()
         self.approximate = self.order.mixture is None
         if not self.approximate:  # with one order throughout, the derivative lies in the space
@@ -68,6 +78,7 @@ class ProjectedField(DerivativeField):
         self._loaded = False
 
     def load(self, terms: Terms) -> None:
+        """Take the lead and the past for the coming step, and assemble their forms."""
         if not self.approximate:
             return super().load(terms)
         V = self.function.function_space

@@ -52,7 +52,6 @@ def sample_of(equation: Equation, end: float) -> Description:
     with np.errstate(all="ignore"):
         for time in (end * 0.382, end):
             shaken = equation.force(state * (1 + SHAKE * np.cos(np.arange(len(state)))), time)
-            shaken = shaken.copy()
             at_rest = equation.force(state, time)
             for field in equation.derivatives:
                 field.set(0.0, state)

@@ -31,8 +31,7 @@ class FirstForces:
             self._forces[time] = equation.force(consistent, time)
             self._boundary[time] = equation.boundary_values(time)
             free = self._forces[time][equation.numbering.rows >= 0]
-            finite = np.isfinite(free).all() and np.isfinite(self._boundary[time]).all()
-            if not all(equation.comm.allgather(finite)):
+            if equation.numbering.anywhere(~np.isfinite(np.append(free, self._boundary[time]))):
                 raise InputError(
                     f"The scheme {rule.name} corrects its first steps with the data at "
                     f"t = {time:g}, which are not finite. Give starting weights as `corrections`, "

@@ -14,7 +14,7 @@ from fracfem.stepping.posing.equation import Equation
 
 def check_initial(equation: Equation) -> None:
     """Refuse initial data that are not finite. Collective."""
-    if not all(equation.comm.allgather(bool(np.isfinite(equation.u).all()))):
+    if equation.numbering.anywhere(~np.isfinite(equation.u)):
         raise InputError(
             "The initial data in u are not finite at every node. Data with a singularity need a "
             "projection in place of interpolation."
