@@ -48,6 +48,31 @@ def l2_norm(
     return math.sqrt(space.mesh.comm.allreduce(total))
 
 
+def gradient_norm(
+    space: fem.FunctionSpace, array: np.ndarray, minus: Exact | None = None, t: float = 0.0
+) -> float:
+    """Return ‖∇u‖, or ‖∇u − minus(x, t)‖, for a scalar u. Collective.
+
+    On a curve or a surface, only the part of a gradient that lies along it counts.
+    """
+    rule = _Rule(
+        space, 2 * space.element.basix_element.degree + (0 if minus is None else EXTRA_DEGREE)
+    )
+    total = 0.0
+    for dofs, nodes, weights in rule.batches():
+        tangents = np.array(rule.tangents(nodes))  # (direction, axis, cell, point)
+        along = array[dofs] @ rule.basis_slopes.transpose(0, 2, 1)  # (direction, cell, point)
+        if minus is not None:
+            points = nodes @ rule.shape.T
+            along -= np.sum(
+                tangents * minus(points.reshape(3, -1), t).reshape(points.shape), axis=1
+            )
+        inverse = np.linalg.inv(np.einsum("iacp,jacp->cpij", tangents, tangents))
+        squares = np.einsum("icp,cpij,jcp->cp", along, inverse, along)
+        total += float(np.sum(squares * weights))
+    return math.sqrt(space.mesh.comm.allreduce(total))
+
+
 class NodalError:
     """The largest gap to an exact solution at this rank's nodes."""
 
@@ -71,7 +96,8 @@ class _Rule:
         affine = mapping.dim == dimension + 1
         degree += 0 if affine else dimension * mapping.degree
         points, self._weights = basix.make_quadrature(mapping.cell_type, degree)
-        self.basis = space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        functions = space.element.basix_element.tabulate(1, points)[..., 0]
+        self.basis, self.basis_slopes = functions[0], functions[1:]
         table = mapping.tabulate(1, points)[..., 0]
         self.shape = table[0]
         self._slopes = table[1:, :1] if affine else table[1:]
@@ -85,8 +111,15 @@ class _Rule:
         for start in range(0, owned, size):
             cells = slice(start, min(start + size, owned))
             nodes = axes.take(mesh.geometry.dofmaps[0][cells], axis=1)
-            tangents = [nodes @ slope.T for slope in self._slopes]
-            yield self._space.dofmap.list[cells], nodes, spanned(tangents) * self._weights
+            yield (
+                self._space.dofmap.list[cells],
+                nodes,
+                spanned(self.tangents(nodes)) * self._weights,
+            )
+
+    def tangents(self, nodes: np.ndarray) -> list[np.ndarray]:
+        """Return the image (axis, cell, point) of each axis of the reference cell."""
+        return [nodes @ slope.T for slope in self._slopes]
 
 
 def spanned(tangents: list[np.ndarray]) -> np.ndarray:

@@ -125,9 +125,9 @@ class Case:
     time: Time
     solver: Solver
     output: Output
-    # No key: False for a run that release 0.1.0 began. Its checkpoint holds it to that release's
-    # grading, quadrature and comparisons, each of which leans a little on the units.
-    unit_free: bool = True
+    # No key: True for a run that release 0.1.0 began. Its checkpoint holds it to that release's
+    # grading, comparisons and quadrature, which lean a little on the units and miss narrow data.
+    legacy: bool = False
 
     def to_toml(self) -> str:
         """Return the text of the case as it is run, which runs again from any folder."""
@@ -177,6 +177,9 @@ def _toml(value: object, compact: bool = False) -> str:
             return _toml(float(value.text) if compact else value.text)
         case bool():
             return str(value).lower()
+        case Path() if not str(value).isprintable():
+            # The reader would take \t or \n in a path for the start of a folder's name.
+            return '"' + "".join(f"\\U{ord(letter):08x}" for letter in str(value)) + '"'
         case str() | Path():
             return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
         case tuple() | list():

@@ -12,6 +12,10 @@ type Operation = Callable[..., np.ndarray]
 # Inside this radius the power series converges fast, and the closed forms of the library cancel.
 SERIES_RADIUS = 0.5
 SERIES_TERMS = 64
+# For a larger |β|, the library loses all its digits.
+MODEST_BETA = 10
+VANISHING_BETA = 180  # beyond it, 1/Γ(β) is 0 in floating point
+MOST_TERMS, LARGEST_EXPONENT = 20_000, 700
 LARGEST_ORDER = 300  # beyond it, the series serves for every z that a float can hold
 
 
@@ -33,7 +37,6 @@ def mittag_leffler(alpha: ArrayLike, beta: ArrayLike, z: ArrayLike) -> np.ndarra
 
 
 def _one_order(alpha: float, beta: float, z: np.ndarray) -> np.ndarray:
-    import pymittagleffler
     from scipy.special import rgamma
 
     result = np.full(z.shape, np.nan)
@@ -41,18 +44,63 @@ def _one_order(alpha: float, beta: float, z: np.ndarray) -> np.ndarray:
         return result
     # Beyond α = 2 the terms fall so fast that the series serves until they start to cancel.
     radius = SERIES_RADIUS if alpha <= 2 else 10.0 ** min(alpha, LARGEST_ORDER)
-    near, far = np.abs(z) <= radius, np.isfinite(z) & (np.abs(z) > radius)
-    if near.any():
+    near = np.abs(z) <= radius
+    if beta > MODEST_BETA:
+        near = np.abs(z) <= np.exp(min(alpha * math.log(beta), LARGEST_EXPONENT))
+        result[near] = _falling_series(alpha, beta, z[near])
+    elif near.any():
         series = rgamma(alpha * np.arange(SERIES_TERMS) + beta)
         result[near] = np.polyval(series[::-1], z[near])
+    far = np.isfinite(z) & ~near & (beta >= -MODEST_BETA)
     if far.any() and alpha < LARGEST_ORDER:
         # E_α(z) is the mean of E_{α/m} over the m-th roots of z.
         count = math.ceil(alpha / 2)
         turns = np.exp(2j * np.pi * np.arange(count) / count)
         roots = np.outer(turns, z[far].astype(complex) ** (1 / count) if count > 1 else z[far])
-        values = pymittagleffler.mittag_leffler(roots.ravel(), alpha / count, beta)
+        values = _far(roots.ravel(), alpha / count, beta)
         result[far] = np.reshape(values, roots.shape).real.mean(axis=0)
     return result
+
+
+def _falling_series(alpha: float, beta: float, z: np.ndarray) -> np.ndarray:
+    """Sum the series where |z| ≤ βᵅ. Its terms then fall from the start, and nothing cancels."""
+    from scipy.special import poch, rgamma
+
+    term = np.full(z.shape, rgamma(beta))
+    total = term.copy()
+    for k in range(MOST_TERMS):
+        if (np.abs(term) <= np.finfo(float).eps * np.abs(total)).all():
+            return total
+        term *= z / poch(alpha * k + beta, alpha)
+        total += term
+    return np.full(z.shape, np.nan)
+
+
+def _far(z: np.ndarray, alpha: float, beta: float) -> np.ndarray:
+    """Take the library's value at a modest β, and raise β by a recurrence that |z| > βᵅ damps."""
+    import pymittagleffler
+    from scipy.special import rgamma
+
+    if beta > VANISHING_BETA:
+        return _exponential_part(z, alpha, beta)
+    steps = max(math.ceil((beta - MODEST_BETA) / alpha), 0)
+    if steps > MOST_TERMS:
+        return np.full(z.shape, np.nan)
+    values = np.asarray(pymittagleffler.mittag_leffler(z, alpha, beta - steps * alpha))
+    if not steps:
+        return values
+    with np.errstate(all="ignore"):
+        for term in rgamma(beta - alpha * np.arange(steps, 0, -1)):
+            values = (values - term) / z
+    return np.where(np.isfinite(values), values, _exponential_part(z, alpha, beta))
+
+
+def _exponential_part(z: np.ndarray, alpha: float, beta: float) -> np.ndarray:
+    """Return w^(1 − β) exp(w) / α at w = z^(1/α): all that is left once 1/Γ(β) underflows."""
+    with np.errstate(all="ignore"):
+        logarithm = np.log(z.astype(complex)) / alpha
+        values = np.exp((1 - beta) * logarithm + np.exp(logarithm)) / alpha
+    return np.where(np.abs(logarithm.imag) < np.pi / 2, values, 0)
 
 
 def _special(name: str) -> Operation:
@@ -96,6 +144,7 @@ FUNCTIONS: dict[str, Operation] = {
     "bessel_j": _special("jv"),
     "mittag_leffler": mittag_leffler,
 }
+SPECIAL = ("gamma", "bessel_j", "mittag_leffler")
 OPERATIONS: dict[str, Operation] = {
     "+": np.add,
     "*": np.multiply,

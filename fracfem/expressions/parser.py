@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 from fracfem.errors import InputError, suggest
@@ -56,6 +57,12 @@ def parse(text: str, names: Names, key: str) -> Node:
     tree = parser.comparison()
     parser.expect("")
     return tree
+
+
+def names_in(text: str) -> list[str]:
+    """Return the names that an expression uses, apart from those of functions."""
+    tokens = list(TOKEN.finditer(text[:MAX_LENGTH] + " ;"))
+    return [token[0] for token, after in pairwise(tokens) if token["name"] and after[0] != "("]
 
 
 class _Parser:

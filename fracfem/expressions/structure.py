@@ -3,6 +3,7 @@
 import math
 from itertools import product
 
+from fracfem.expressions.functions import COMPARISONS, SPECIAL
 from fracfem.expressions.tree import ONE, SPACE, ZERO, Node, apply, join, number, variable
 
 MAX_PRODUCTS = 32
@@ -54,6 +55,60 @@ def reaction_of(tree: Node) -> Node:
     return join("+", [term for term in separate(tree)[1] if "u" in term.names] or [ZERO])
 
 
+def weighted_reactions(node: Node) -> Products:
+    """Write an expression as a sum of products h g, where h is free of u, and g holds u or is 1."""
+    if "u" not in node.names:
+        return [] if node == ZERO else [(node, ONE)]
+    first, last = (node.operands[0], node.operands[-1]) if node.operands else (node, node)
+    products = [(ONE, node)]
+    match node.operation:
+        case "+":
+            products = weighted_reactions(first) + weighted_reactions(last)
+        case "negate":
+            products = [(apply("negate", h), g) for h, g in weighted_reactions(first)]
+        case "*" if first.names & SPACE or last.names & SPACE:
+            factors = product(_factors(first), _factors(last))
+            products = [(_combine("*", a[0], b[0]), _combine("*", a[1], b[1])) for a, b in factors]
+        case "*" if "u" not in first.names:
+            products = [(_combine("*", first, h), g) for h, g in weighted_reactions(last)]
+        case "/" if "u" in last.names:
+            products = [(h, apply("/", g, last)) for h, g in _factors(first)]
+        case "/":
+            products = [(apply("/", h, last), g) for h, g in _factors(first)]
+        case "where" if "u" not in first.names:
+            products = [(apply("where", first, h, ZERO), g) for h, g in _factors(node.operands[1])]
+            products += [(apply("where", first, ZERO, h), g) for h, g in _factors(last)]
+    return products if len(products) <= MAX_PRODUCTS else [(ONE, node)]
+
+
+def _factors(node: Node) -> Products:
+    """Split only what varies in space, since the terms of an expanded product may cancel."""
+    return (
+        weighted_reactions(node) if node.names & SPACE or "u" not in node.names else [(ONE, node)]
+    )
+
+
+def template(tree: Node) -> tuple[Node, dict[str, float]]:
+    """Return the expression with the variables #0, #1, … in place of its numbers, and those.
+
+    Whole exponents and the arguments of special functions stay, as they decide how it is compiled.
+    """
+    numbers: dict[str, float] = {}
+
+    def visit(node: Node, operands: list[Node]) -> Node:
+        if not node.names:
+            numbers[name := f"#{len(numbers)}"] = node.value
+            return variable(name)
+        if not operands or node.operation in SPECIAL:
+            return node
+        if node.operation == "^" and whole(node.operands[1]) is not None:
+            operands[1] = node.operands[1]
+        return apply(node.operation, *operands)
+
+    shape = tree.fold(visit)
+    return shape, {name: value for name, value in numbers.items() if name in shape.names}
+
+
 def clipped(tree: Node, bounds: tuple[float, float] | None) -> Node:
     """Return the expression with u held within the bounds (Kopteva, §8.1)."""
     u = variable("u")
@@ -69,6 +124,8 @@ def polynomial_degree(node: Node, degrees: dict[str, int]) -> int | None:
         return 0
     if not node.operands:
         return degrees[node.operation]
+    if node.operation in COMPARISONS:
+        return None
     parts = [polynomial_degree(operand, degrees) for operand in node.operands]
     known = [part for part in parts if part is not None]
     if len(known) < len(parts):

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from copy import copy
 
 import ufl
 from dolfinx import fem
@@ -48,6 +49,13 @@ class Translator:
         self._mesh, self._store = u.function_space.mesh, store
         x = ufl.SpatialCoordinate(self._mesh)
         self._variables = {"t": t, "u": u, **dict(zip(AXES, x, strict=False))}
+        self._compared: dict[Node, Expr] = {}
+
+    def knowing(self, variables: dict[str, Expr]) -> "Translator":
+        """Return a translator that knows further variables."""
+        other = copy(self)
+        other._variables, other._compared = self._variables | variables, {}
+        return other
 
     def __call__(self, node: Node, *, open_time: bool = False) -> Expr:
         """With `open_time`, as inside a test, parts in t alone stay in UFL for all to read."""
@@ -87,8 +95,16 @@ class Translator:
 
     def _test(self, node: Node) -> Expr:
         if node.operation in CONDITIONS:
-            return CONDITIONS[node.operation](*(self(o, open_time=True) for o in node.operands))
-        return ufl.ne(self(node, open_time=True), 0.0)
+            return CONDITIONS[node.operation](*map(self._side, node.operands))
+        return ufl.ne(self._side(node), 0.0)
+
+    def _side(self, node: Node) -> Expr:
+        """Translate a side of a comparison. Chains share their sides, so nested ones are kept."""
+        if not node.jumps:
+            return self(node, open_time=True)
+        if node not in self._compared:
+            self._compared[node] = self(node, open_time=True)
+        return self._compared[node]
 
     def _power(self, base: Expr, exponent: int) -> Expr:
         if exponent == 0:

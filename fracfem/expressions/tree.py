@@ -1,7 +1,13 @@
-"""An expression as a tree, with its constant parts folded into numbers."""
+"""An expression as a tree, with its constant parts folded into numbers.
 
-from collections.abc import Iterator, Sequence
+Equal nodes are one object. A part that stands in several places, as the middle of a < b < c does,
+is therefore visited once, however deeply such parts nest.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,49 +18,69 @@ AXES = ("x", "y", "z")
 SPACE = frozenset(AXES)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Node:
     """A number, a variable, or an operation on other nodes. Make one by the functions below."""
 
     operation: str
-    operands: tuple["Node", ...] = ()
+    operands: tuple["Node", ...] = field(default=(), repr=False)
     value: float = 0.0
     names: frozenset[str] = frozenset()  # the variables that it depends on
     depth: int = 0
     jumps: bool = False  # whether it holds a comparison or a `where`
 
     def evaluate(self, **variables: ArrayLike) -> np.ndarray:
-        """The value for these variables, which broadcast. Where it is undefined it is NaN."""
+        """Return the value for these variables, which broadcast. Where undefined, it is NaN."""
+
+        def visit(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+            if operands:
+                return OPERATIONS[node.operation](*operands)
+            return np.asarray(variables[node.operation] if node.names else node.value, dtype=float)
+
         with np.errstate(all="ignore"):
-            return self._evaluate(variables)
+            return self.fold(visit)
 
     def at(self, x: np.ndarray, t: ArrayLike = 0.0, u: ArrayLike = 0.0) -> np.ndarray:
-        """The values at points x of shape (3, ...)."""
+        """Return the values at points x of shape (3, ...)."""
         values = self.evaluate(x=x[0], y=x[1], z=x[2], t=t, u=u)
         shape = np.broadcast_shapes(x.shape[1:], np.shape(t), np.shape(u))
         return values if np.shape(values) == shape else np.full(shape, values)
 
     def substitute(self, name: str, replacement: "Node") -> "Node":
-        if name not in self.names:
-            return self
-        if not self.operands:
-            return replacement
-        return apply(self.operation, *(o.substitute(name, replacement) for o in self.operands))
+        """Return the expression with another in place of a variable."""
+
+        def visit(node: Node, operands: list[Node]) -> Node:
+            if name not in node.names:
+                return node
+            return apply(node.operation, *operands) if operands else replacement
+
+        return self.fold(visit) if name in self.names else self
+
+    def fold[T](self, visit: Callable[["Node", list[T]], T]) -> T:
+        """Compute `visit` of each node and its operands' results, and return that of this node."""
+        results: dict[Node, T] = {}
+        for node, spent in self._plan:
+            results[node] = visit(node, [results[operand] for operand in node.operands])
+            for operand in spent:
+                del results[operand]
+        return results[self]
 
     def walk(self) -> Iterator["Node"]:
-        """This node and all below it."""
+        """Yield this node and all below it, each once and after its operands."""
+        return (node for node, _ in self._plan)
+
+    @cached_property
+    def _plan(self) -> list[tuple["Node", list["Node"]]]:
+        """Each node after its operands, with those of them that no later node needs."""
+        ordered: dict[Node, None] = {}
         pending = [self]
         while pending:
-            node = pending.pop()
-            pending.extend(node.operands)
-            yield node
-
-    def _evaluate(self, variables: dict[str, ArrayLike]) -> np.ndarray:
-        if self.operands:
-            return OPERATIONS[self.operation](*[o._evaluate(variables) for o in self.operands])
-        if self.names:
-            return np.asarray(variables[self.operation], dtype=float)
-        return np.asarray(self.value)
+            if missing := [o for o in pending[-1].operands if o not in ordered]:
+                pending += reversed(missing)
+            else:
+                ordered[pending.pop()] = None
+        last_user = {operand: node for node in ordered for operand in node.operands}
+        return [(n, [o for o in set(n.operands) if last_user[o] is n]) for n in ordered]
 
 
 @dataclass(frozen=True)
@@ -66,29 +92,34 @@ class Expression:
     key: str = field(compare=False, repr=False)
 
 
+_NODES: WeakValueDictionary[object, Node] = WeakValueDictionary()
+
+
 def number(value: float) -> Node:
-    return Node("number", value=float(value))
+    value = float(value) + 0.0  # which turns −0 into 0
+    return _NODES.setdefault(("number", value.hex()), Node("number", value=value))
 
 
 def variable(name: str) -> Node:
-    return Node(name, names=frozenset([name]))
+    return _NODES.setdefault(name, Node(name, names=frozenset([name])))
 
 
 def apply(operation: str, *operands: Node) -> Node:
+    """Return the node of an operation, or its value if no operand varies."""
     if operation == "where" and not operands[0].names and not np.isnan(operands[0].value):
         return operands[1] if operands[0].value else operands[2]
-    node = Node(
-        operation,
-        operands,
-        names=frozenset().union(*(operand.names for operand in operands)),
-        depth=1 + max(operand.depth for operand in operands),
-        jumps=operation in (*COMPARISONS, "where") or any(o.jumps for o in operands),
-    )
-    return node if node.names else number(float(node.evaluate()))
+    names = frozenset().union(*(operand.names for operand in operands))
+    if not names:
+        with np.errstate(all="ignore"):
+            return number(float(OPERATIONS[operation](*(np.float64(o.value) for o in operands))))
+    depth = 1 + max(operand.depth for operand in operands)
+    jumps = operation in (*COMPARISONS, "where") or any(operand.jumps for operand in operands)
+    node = Node(operation, operands, names=names, depth=depth, jumps=jumps)
+    return _NODES.setdefault((operation, operands), node)
 
 
 def join(operation: str, nodes: Sequence[Node]) -> Node:
-    """The sum, product, least or greatest of many nodes, as a shallow tree."""
+    """Return the sum, product, least or greatest of many nodes, as a shallow tree."""
     if len(nodes) == 1:
         return nodes[0]
     half = (len(nodes) + 1) // 2

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracfem.assembly.norms import Exact, NodalError, l2_norm
+from fracfem.assembly.norms import Exact, NodalError, gradient_norm, l2_norm
 from fracfem.cases.building.builder import Setup, build
 from fracfem.cases.case import Case
 from fracfem.errors import InputError
@@ -24,6 +24,7 @@ class Errors(NamedTuple):
     l2: float
     max: float
     max_all_times: float | None
+    h1: float
 
 
 def refined(case: Case, *, time: int = 0, space: int = 0) -> Case:
@@ -42,7 +43,8 @@ def against_exact(setup: Setup, exact: Exact) -> Errors:
         nodal = error_at(u.x.array, step.t)
         worst = np.maximum(worst, nodal)
     l2 = l2_norm(u.function_space, u.x.array, exact, step.t)
-    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst))
+    h1 = gradient_norm(u.function_space, u.x.array, setup.exact_gradient, step.t)
+    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1)
 
 
 def against_reference(setup: Setup, reference: Setup) -> Errors:
@@ -51,7 +53,8 @@ def against_reference(setup: Setup, reference: Setup) -> Errors:
     u, accurate = setup.problem.u, reference.problem.u
     gap = u.x.array - Transfer(accurate.function_space, u.function_space)(accurate.x.array)
     nodal = largest(setup.domain.mesh.comm, np.abs(gap).max(initial=0.0))
-    return Errors(steps, l2_norm(u.function_space, gap), nodal, None)
+    l2, h1 = (norm(u.function_space, gap) for norm in (l2_norm, gradient_norm))
+    return Errors(steps, l2, nodal, None, h1)
 
 
 def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Errors:
@@ -73,7 +76,11 @@ def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Error
         worst = max(worst, nodal)
     next(fine_steps, None)  # lets it close
     l2 = l2_norm(u.function_space, gap)
-    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst))
+    if space:
+        # Between the coarse nodes lies most of the gradient's error, which only the fine mesh sees.
+        gap = Transfer(u.function_space, fine.function_space)(u.x.array) - fine.x.array
+    h1 = gradient_norm((fine if space else u).function_space, gap)
+    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1)
 
 
 def bisected(grid: Grid) -> Grid:

@@ -10,14 +10,16 @@ from mpi4py import MPI
 from fracfem.cases.case import Case
 from fracfem.errors import InputError
 from fracfem.jobs.results.folder import Folder
-from fracfem.jobs.results.records import Notes, Summary
+from fracfem.jobs.results.records import Notes, Summary, is_legacy
 from fracfem.jobs.results.step_table import Mark, check_series
 from fracfem.parallel import on_root
 from fracfem.storage.checkpoints.vectors import Verified, verify
 
 CHECKPOINT = "checkpoint.bin"
-SERIES = "series.csv"
+LAST_STATE = ".last_state.bin"  # what the plots need, of a run that failed only in drawing them
+SERIES, ERRORS = "series.csv", "errors.csv"
 AFRESH = "start afresh with --overwrite in place of --resume"
+INTERPOLATE, AUTO = '"interpolate"', '"auto"'  # as an identity spells them
 LISTED, WIDTH = 3, 70  # the most changes that a refusal lists, and the longest value it shows
 
 
@@ -41,13 +43,19 @@ def find_start(
     if summary.get("status") == "finished":
         if not resume:
             return Start(identity)
+        if "begun_by" in summary or "iterations" not in summary:  # as in release 0.1.0
+            identity = _with_released_default(identity, summary.get("case"))
         _require_same(identity, summary.get("case"), f"The finished run in {folder.path}")
         return Start(identity, finished=summary)
-    if resume and CHECKPOINT in present:
-        path = verify(comm, folder.path / CHECKPOINT)
+    if resume and present & {CHECKPOINT, LAST_STATE}:
+        path = verify(comm, folder.path / (LAST_STATE if LAST_STATE in present else CHECKPOINT))
         notes: Notes = path.description["header"].get("notes") or Notes()
+        if is_legacy(notes):
+            identity = _with_released_default(identity, notes.get("case"))
         _require_same(identity, notes.get("case"), f"The checkpoint {path}")
         on_root(comm, lambda: check_series(folder.path / SERIES, Mark(*notes["series"])))
+        if "errors" in notes:
+            on_root(comm, lambda: check_series(folder.path / ERRORS, Mark(*notes["errors"])))
         return Start(identity, notes=notes, checkpoint=path)
     if not (resume or overwrite) and present & {CHECKPOINT, SERIES}:
         reached = f", {summary['status']} at t = {summary['time']:.6g}" if "time" in summary else ""
@@ -99,6 +107,14 @@ def _identify(case: Case) -> dict[str, str]:
         with suppress(OSError), path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
             identity[key] = f"a file with checksum {digest[:12]}"
+    return identity
+
+
+def _with_released_default(identity: dict[str, str], recorded: object) -> dict[str, str]:
+    """Let `auto` stand for `interpolate`, which was the default in release 0.1.0."""
+    key = "space.projection"
+    if isinstance(recorded, dict) and (recorded.get(key), identity[key]) == (INTERPOLATE, AUTO):
+        return identity | {key: INTERPOLATE}
     return identity
 
 

@@ -20,9 +20,9 @@ from fracfem.jobs.notices import noting_warnings
 from fracfem.jobs.progress import Progress, say
 from fracfem.jobs.results.folder import Folder
 from fracfem.jobs.results.recorder import NAMES, NOTHING, SAVE, STOP, Results
-from fracfem.jobs.results.records import Summary
-from fracfem.jobs.resuming import find_start
-from fracfem.jobs.summary import Account, closing_lines, is_unit_free, opening_line
+from fracfem.jobs.results.records import Summary, is_legacy
+from fracfem.jobs.resuming import INTERPOLATE, find_start
+from fracfem.jobs.summary import Account, closing_lines, opening_line
 from fracfem.parallel import on_root, together
 from fracfem.stack import check_stack
 from fracfem.threads import SingleThread
@@ -133,15 +133,20 @@ def run_case(
                 say(f"The run in {folder.path} has finished already.")
             return start.finished
 
-        setup = build(replace(posed, unit_free=is_unit_free(start.notes)), comm)
+        posed = replace(posed, legacy=is_legacy(start.notes))
+        if start.identity["space.projection"] == INTERPOLATE:
+            posed = replace(posed, space=replace(posed.space, projection="interpolate"))
+        setup = build(posed, comm)
         results = stack.enter_context(closing(Results(folder, posed, setup, start.notes)))
-        run = stack.enter_context(setup.march(resume=start.checkpoint))
-        account = Account(posed, setup, run, results, start, warnings)
-        if shown:
-            say(opening_line(posed, setup, run))
-        progress = Progress(posed.time.end, posed.time.steps, shown=shown)
-        job = _Job(account, interrupts, progress)
-        summary = job.complete(stop_after)
+        if start.checkpoint is not None and "summary" in start.notes:
+            summary = results.redraw(start.checkpoint)
+        else:
+            run = stack.enter_context(setup.march(resume=start.checkpoint))
+            account = Account(posed, setup, run, results, start, warnings)
+            if shown:
+                say(opening_line(posed, setup, run))
+            progress = Progress(posed.time.end, posed.time.steps, shown=shown)
+            summary = _Job(account, interrupts, progress).complete(stop_after)
         if shown:
             say("\n".join(closing_lines(summary, folder.path)))
     return summary
@@ -172,7 +177,7 @@ class _Job:
     def complete(self, stop_after: int | None) -> Summary:
         """Step to the end, or until the run is stopped, and return the summary."""
         run, results, account = self._run, self._results, self._account
-        with account.output():
+        with account.output(), self._as_reported():
             results.begin(run.t)
         try:
             try:
@@ -185,16 +190,40 @@ class _Job:
                 else:
                     self._whole = False  # a checkpoint that fails is not tried twice
                     results.checkpoint(run, account.notes())
-            summary = account.summary("finished" if run.finished else "stopped")
-            # After a signal there may be only seconds left. A finished run has no later chance.
-            signalled = self._setup.domain.mesh.comm.allreduce(self._interrupts.received)
-            if run.finished or not signalled:
-                results.draw(run.t)
+            with self._as_reported():
+                summary = account.summary("finished" if run.finished else "stopped")
+                # After a signal there may be only seconds left. A finished run has no later chance.
+                signalled = self._setup.domain.mesh.comm.allreduce(self._interrupts.received)
+                if run.finished or not signalled:
+                    self._draw(summary)
             results.conclude(summary)
         except (RunError, InputError) as error:
             self._keep_what_was_computed(error)
             raise
         return summary
+
+    @contextmanager
+    def _as_reported(self) -> Iterator[None]:
+        """Before the first step, let u hold the state to report in place of its projection."""
+        array, reported = self._setup.problem.u.x.array, self._setup.reported
+        if reported is None or self._run.index:
+            yield
+            return
+        start, array[:] = array.copy(), reported
+        try:
+            yield
+        finally:
+            array[:] = start
+
+    def _draw(self, summary: Summary) -> None:
+        """Draw the plots. If that is all that fails, a resumed run takes no step again."""
+        try:
+            self._results.draw(self._run.t)
+        except RunError:
+            if self._run.finished:
+                notes = self._account.notes() | {"summary": summary}
+                self._whole = not self._results.keep_for_plots(notes)
+            raise
 
     def _step(self, last: int | None) -> None:
         run, results, account = self._run, self._results, self._account
@@ -202,7 +231,7 @@ class _Job:
         event, show_at = PETSc.Log.Event("fracfem output"), 0.0
         due = NOTHING
         if not account.start.notes:
-            with account.output():
+            with account.output(), self._as_reported():
                 due = results.record(run.t, perf_counter(), bool(interrupts.received))
         self._whole = True
         if due == STOP or run.index == last:
@@ -235,8 +264,8 @@ class _Job:
         if self._whole:
             with suppress(RunError):
                 results.checkpoint(run, self._account.notes())
-        with suppress(RunError):
+        with suppress(RunError), self._as_reported():
             results.conclude(self._account.summary("failed") | {"failure": str(error)})
         if self._whole:
-            with suppress(RunError):
+            with suppress(RunError), self._as_reported():
                 results.draw(run.t)

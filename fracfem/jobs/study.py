@@ -30,8 +30,18 @@ from fracfem.plots.png_files import plot_study
 type Row = dict[str, Any]  # counts, errors and rates, or None where one does not apply
 
 REFINEMENTS = ("time", "space", "both")
-NORMS = {"l2": "L2, at the end", "max": "nodal, at the end", "max_all_times": "nodal, all times"}
-COLUMNS = ("steps", "dofs", *(f"{kind}_{norm}" for kind in ("error", "rate") for norm in NORMS))
+NORMS = {
+    "l2": "L2, at the end",
+    "max": "nodal, at the end",
+    "max_all_times": "nodal, all times",
+    "h1": "gradient, at the end",
+}
+COLUMNS = (
+    "steps",
+    "dofs",
+    *(f"{kind}_{norm}" for kind in ("error", "rate") for norm in NORMS if norm != "h1"),
+    *("error_h1", "rate_h1"),
+)
 MAX_LEVELS = 40
 TABLE, PLOT = "study.csv", "study.png"
 

@@ -60,7 +60,7 @@ class Account:
         }
         return {
             "case": self.start.identity,
-            "unit_free": is_unit_free(earlier),
+            "unit_free": not self.case.legacy,
             "seconds": self.setup.domain.mesh.comm.bcast(seconds),
             "iterations": iterations,
             "history_vectors": max(self.run.history_vectors, earlier.get("history_vectors", 0)),
@@ -82,6 +82,8 @@ class Account:
             )
         if not math.isfinite(measured.get("error", {}).get("max_all_times", 0)):
             warn("`equation.exact` is not finite at some steps, so `max_all_times` is not known.")
+        if self.case.legacy:
+            measured["begun_by"] = "0.1.0"
         if self.case.time.tolerance is not None:
             measured["rejected_steps"] = run.rejected
         return {
@@ -117,11 +119,6 @@ class Account:
         return False
 
 
-def is_unit_free(notes: Notes) -> bool:
-    """The `Case.unit_free` of a run with these notes from its checkpoint, or with none yet."""
-    return notes.get("unit_free", False) if notes else True
-
-
 def count_dofs(setup: Setup) -> int:
     dofmap = setup.problem.u.function_space.dofmap
     return dofmap.index_map.size_global * dofmap.index_map_bs
@@ -150,6 +147,7 @@ def closing_lines(summary: Summary, directory: Path) -> list[str]:
     if error := summary.get("error"):
         l2, nodal, worst = (_figure(error[key]) for key in ("l2", "max", "max_all_times"))
         rows["error"] = f"{l2} in L2, {nodal} at the nodes, {worst} over all times"
+        rows["gradient"] = f"error {_figure(error['h1'])} in L2"
     rows["results"] = str(directory)
     advice = " Go on with --resume." if summary["status"] == "stopped" else ""
     return [

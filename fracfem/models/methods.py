@@ -30,6 +30,7 @@ class Galerkin:
         simplex = V.mesh.ufl_cell().is_simplex
         dim, geometry = V.mesh.topology.dim, V.mesh.geometry.cmaps[0].degree
         self._jacobian = 0 if affine else dim * (geometry - 1) if simplex else dim * geometry - 1
+        self.affine = self._jacobian == 0
         # On a tensor cell a derivative lowers the degree along its own axis only.
         self.gradient_degree = self.degree - 1 if simplex else self.degree
 
@@ -43,9 +44,18 @@ class Galerkin:
 
     def dx(self, degree: int) -> ufl.Measure:
         """Return the measure on cells for an integrand of this degree."""
-        if self.mesh.topology.cell_name() == "tetrahedron" and degree + self._jacobian in (7, 8):
-            degree = 9 - self._jacobian  # those two rules have negative weights
-        return ufl.Measure("dx", self.mesh, metadata=self._rule(degree))
+        return ufl.Measure(
+            "dx", self.mesh, metadata={"quadrature_degree": self.rule_degree(degree)}
+        )
+
+    def rule_degree(self, degree: int, *, on_faces: bool = False) -> int:
+        """Return the degree of the Gauss rule that is taken for an integrand of this degree."""
+        degree += self._jacobian
+        if self.mesh.topology.cell_name() == "tetrahedron" and degree in (7, 8) and not on_faces:
+            return 9  # those two rules have negative weights
+        # Never one point: FFCx takes a value that is equal at all points of one rule to be
+        # constant in the cell, and reuses it in the form's other rules.
+        return max(degree, 2)
 
     def mass(self, f: Term, v: Expr) -> ufl.Form:
         """∫ f v"""
@@ -59,17 +69,13 @@ class Galerkin:
         """∫ q·∇v"""
         return ufl.dot(q.value, ufl.grad(v)) * self.dx(q.degree + self.gradient_degree)
 
-    def face(self, q: Term, v: Expr, tags: MeshTags, number: int) -> ufl.Form:
-        """∫ q v, over the faces that bear this number"""
+    def face(self, q: Term, v: Expr, tags: MeshTags, numbers: tuple[int, ...]) -> ufl.Form:
+        """∫ q v, over the faces that bear one of these numbers"""
         # The faces of an interval are points, which take no vertex rule and need none.
         at_vertices = self.nodal and self.mesh.topology.dim > 1
-        rule = VERTEX_RULE if at_vertices else self._rule(q.degree + self.degree)
-        return q.value * v * ufl.Measure("ds", self.mesh, number, rule, tags)
-
-    def _rule(self, degree: int) -> dict[str, int]:
-        # Never one point: FFCx takes a value that is equal at all points of one rule to be
-        # constant in the cell, and reuses it in the form's other rules.
-        return {"quadrature_degree": max(degree + self._jacobian, 2)}
+        gauss = {"quadrature_degree": self.rule_degree(q.degree + self.degree, on_faces=True)}
+        rule = VERTEX_RULE if at_vertices else gauss
+        return q.value * v * ufl.Measure("ds", self.mesh, numbers, rule, tags)
 
 
 class Lumped(Galerkin):
@@ -98,7 +104,7 @@ class FiniteDifference(Lumped):
         weights = np.full(len(points), 1 / len(points))
         if len(places) == 2:
             # The derivative across the edges is equal at both points, which would mislead FFCx
-            # as in `_rule`. A third point, of no weight, prevents that.
+            # as in `rule_degree`. A third point, of no weight, prevents that.
             points, weights = np.vstack([points, points[0, ::-1]]), np.append(weights, 0.0)
         rule = {
             "quadrature_rule": "custom",

@@ -110,6 +110,21 @@ def plot_steps(path: str | os.PathLike, times: Values) -> None:
         axes.set(xlabel="t", ylabel="step size", title=f"Steps taken: {max(len(times) - 1, 0)}")
 
 
+def plot_errors(path: str | os.PathLike, times: Values, errors: Values) -> None:
+    """Plot the error at each time, on logarithmic scales unless it is 0 throughout."""
+    from fracfem.plots import figures
+
+    errors = figures.drawable(errors)
+    with figures.graphs(path) as (axes,):
+        if (errors > 0).any():
+            axes.loglog(
+                times, np.where(errors > 0, errors, np.nan), ".-", linewidth=0.8, markersize=4
+            )
+        else:
+            axes.plot(times, errors)
+        axes.set(xlabel="t", ylabel="largest nodal error")
+
+
 def plot_study(
     path: str | os.PathLike,
     sizes: Values,

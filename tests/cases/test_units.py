@@ -63,7 +63,9 @@ def test_a_study_in_space_has_the_same_errors_in_any_units(tmp_path):
 @pytest.mark.parametrize("length", [1.0, 0.7, 3e-9, 1.1e9])
 def test_a_node_on_a_switch_counts_as_equal_to_it(length):
     initial = "(x < 0.3*L) + 2*(0.7 <= X) + 4*(x == 0.6*L) + where(X <= 0.8, sqrt(0.8 - X), 0)"
-    tables = case(ROD, {"initial": initial}, space={"method": "lumped"})
+    tables = case(
+        ROD, {"initial": initial}, space={"method": "lumped", "projection": "interpolate"}
+    )
     u = build(read_case(in_units(tables, length, 1, 1))).problem.u
     node = np.rint(10 * u.function_space.tabulate_dof_coordinates()[:, 0] / length)
     wanted = (node < 3) + 2 * (node >= 7) + 4 * (node == 6) + np.sqrt(np.fmax(8 - node, 0) / 10)
@@ -89,13 +91,12 @@ def test_a_source_is_split_only_where_that_is_exact(tmp_path, source, total):
 @pytest.mark.parametrize("name", ["a tiny order", "switches on nodes and steps"])
 def test_a_run_of_the_first_release_goes_on_as_it_began(tmp_path, monkeypatch, name):
     tables = in_units(CASES[name], *UNITS[2])
-    setup = build(replace(read_case(tables), unit_free=False))
+    setup = build(replace(read_case(tables), legacy=True))
     for _ in march(setup.problem, setup.grid, setup.scheme):
         pass
 
     with monkeypatch.context() as patch:
-        for module in ("run", "summary"):
-            patch.setattr(f"fracfem.jobs.{module}.is_unit_free", lambda notes: False)
+        patch.setattr("fracfem.jobs.run.is_legacy", lambda notes: True)
         fracfem.run_case(tables, output=tmp_path, stop_after=3)
     fracfem.run_case(tables, output=tmp_path, stop_after=3, resume=True)
     final = fracfem.run_case(tables, output=tmp_path, resume=True)["final"]

@@ -56,6 +56,7 @@ def test_the_table_and_the_plot_are_written(case, tmp_path, capsys):
         written = list(csv.DictReader(file))
     assert ",".join(written[0]) == (
         "steps,dofs,error_l2,error_max,error_max_all_times,rate_l2,rate_max,rate_max_all_times"
+        ",error_h1,rate_h1"
     )
     assert [{k: float(v) if v else None for k, v in row.items()} for row in written] == rows
     assert (tmp_path / "results/case/study.png").exists()

@@ -1,12 +1,14 @@
 """The [[boundary]] tables as constraints, and the faces that are left for fluxes."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import meshtags
 
 from fracfem.assembly.constraints import Condition, Dirichlet, Periodic
 from fracfem.cases.building.data_checks import cure_at
 from fracfem.cases.building.points import chunks, describe, nodes_of
+from fracfem.cases.building.regions import grouped
 from fracfem.cases.building.translation import Coefficients
 from fracfem.cases.case import Boundary, Case
 from fracfem.errors import InputError, warn
@@ -26,10 +28,10 @@ class Boundaries:
     ) -> None:
         self._domain, self._coefficients, self._times = domain, coefficients, times
         self._V, self._comm = coefficients.method.V, domain.mesh.comm
-        self._projected = case.space.projection != "interpolate"
+        self._projected = case.space.projection not in ("interpolate", "auto")
         self.bcs: list[Condition] = [Periodic(*case.mesh.periodic)] if case.mesh.periodic else []
-        # The Neumann and Robin tables, each with its number in `tags` and its local facets.
-        self.natural: list[tuple[int, Boundary, np.ndarray]] = []
+        # The Neumann and Robin tables, each with its local facets.
+        self.natural: list[tuple[Boundary, np.ndarray]] = []
         self.fixed = np.empty(0, np.int32)  # the local nodes that are held at a value
         self.held: list[float] = []  # the least and greatest values that they are held at
         dim, boundaries = domain.mesh.topology.dim - 1, case.boundaries
@@ -48,10 +50,9 @@ class Boundaries:
         named = [self._facets(b, n, case.mesh.periodic) for n, b in enumerate(boundaries, 1)]
         for number, facets in enumerate(named, 1):
             owner[facets] = number
-        marked = np.flatnonzero(owner).astype(np.int32)
-        self.tags = meshtags(domain.mesh, dim, marked, owner[marked])
+        kept = {number: facets.astype(np.int32) for number, facets in grouped(owner)}
         for number, boundary in enumerate(boundaries, 1):
-            facets = marked[owner[marked] == number]
+            facets = kept.get(number, np.empty(0, np.int32))
             if not self._comm.allreduce(len(named[number - 1])):
                 warn(
                     f"`boundary.{number}` does nothing: the mesh has no face that is not periodic."
@@ -69,7 +70,7 @@ class Boundaries:
                     "body, which have no outward flux. Only 'dirichlet' may stand there."
                 )
             else:
-                self.natural.append((number, boundary, facets))
+                self.natural.append((boundary, facets))
 
     def _facets(self, boundary: Boundary, number: int, periodic: tuple[str, ...]) -> np.ndarray:
         try:
@@ -86,7 +87,11 @@ class Boundaries:
 
     def points_on(self, facets: np.ndarray) -> np.ndarray:
         """Return the coordinates (3, node) of the nodes on these facets."""
-        return nodes_of(self._V)[:, self._nodes(facets)]
+        return self._points[:, self._nodes(facets)]
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return nodes_of(self._V)
 
     def _nodes(self, facets: np.ndarray) -> np.ndarray:
         return fem.locate_dofs_topological(self._V, self._domain.mesh.topology.dim - 1, facets)

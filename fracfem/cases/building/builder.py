@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
@@ -11,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from fracfem.assembly.norms import Exact
-from fracfem.cases.building.initial import initial_rate, project_initial
+from fracfem.cases.building.initial import initial_rate, project_initial, reported_state
 from fracfem.cases.building.regions import at_time
 from fracfem.cases.building.setting import Setting
 from fracfem.cases.building.theory import StepCondition, Zigzag, check_m_matrix, check_peclet
@@ -21,6 +22,7 @@ from fracfem.cases.case import Case
 from fracfem.cases.reading.time_tables import TOLERANCE
 from fracfem.cases.terms import TERMS
 from fracfem.errors import InputError
+from fracfem.expressions.slopes import gradient
 from fracfem.geometry.domain import Domain
 from fracfem.models.fokker_planck import diffusion_and_drift, fokker_planck
 from fracfem.models.space_fractional import space_fractional
@@ -41,11 +43,14 @@ class Setup:
 
     domain: Domain
     problem: Problem
-    initial: np.ndarray  # the local values of u at t = 0
+    initial: np.ndarray  # the local values that the steps start from
+    reported: np.ndarray | None  # those to report at t = 0, if they are others
+    weights: np.ndarray | None  # that give the integral of u, if they are not the exact ones
     grid: CaseGrid
     scheme: Scheme
     options: MarchOptions
     exact: Exact | None
+    exact_gradient: Exact | None
     expected_orders: dict[str, float]  # in "time" and in "space"
     watch: Watch | None
 
@@ -53,14 +58,18 @@ class Setup:
         """Put u back to its initial data, and return the steps of the case's grid or another."""
         self.problem.u.x.array[:] = self.initial
         grid = self.grid if grid is None else grid
-        options = self.options | MarchOptions(resume=resume)
-        return march(self.problem, grid, self.scheme, **options)
+        return march(self.problem, grid, self.scheme, **self.options | {"resume": resume})
 
 
 def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
     """Make the mesh, the form and the initial state of a case, and check them. Collective."""
     scheme, time, equation = scheme_of(case.time), case.time, case.equation
     require_steps(comm, time.steps or 0, "The time grid", "Use fewer `steps`.")
+    if time.start_substeps and isinstance(time.corrections, tuple):
+        substeps = time.start_substeps * len(time.corrections)
+        require_steps(
+            comm, substeps, f"A start of {substeps:.3g} substeps", "Lower `time.start_substeps`."
+        )
     setting = Setting(case, comm, scheme)
     grid, problem = setting.stepping.grid(), _problem(setting)
     project_initial(setting)
@@ -71,6 +80,8 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         domain=setting.domain,
         problem=problem,
         initial=problem.u.x.array.copy(),
+        reported=reported_state(setting),
+        weights=setting.resolver.conserved_weights(),
         grid=grid,
         scheme=scheme,
         options=MarchOptions(
@@ -81,6 +92,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
             petsc_options=case.solver.petsc or None,
         ),
         exact=exact.tree.at if exact else None,
+        exact_gradient=partial(gradient, exact.tree) if exact else None,
         expected_orders={"time": setting.stepping.expected_order(), "space": in_space},
         watch=_check_theory(setting),
     )

@@ -5,33 +5,44 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from fracfem.assembly.constraints import Condition
+from fracfem.assembly.norms import integral_weights
 from fracfem.cases.building.load import load_vector
-from fracfem.cases.building.points import chunks, corners, describe, nodes_of, volumes
+from fracfem.cases.building.points import chunks, corners, describe, nodes_of, summed, volumes
 from fracfem.cases.building.regions import Field, Piece, at_time
 from fracfem.cases.building.setting import Setting
 from fracfem.cases.building.translation import Coefficients
-from fracfem.errors import InputError
+from fracfem.errors import InputError, warn
 from fracfem.expressions.tree import ONE
 from fracfem.geometry.domain import bounding_box
+from fracfem.models.integrand import Term
 from fracfem.models.projections import project_fractional_ritz, project_l2, project_ritz
-from fracfem.parallel import together
+from fracfem.parallel import max_norm, together
+
+NODAL = ("interpolate", "auto")
+# As shares of their size: a gap between the data and a Dirichlet value that is more than rounding,
+# and a part of the data's total whose loss is warned of.
+INLET, LOST = 1e-9, 0.01
 
 
 def project_initial(setting: Setting) -> None:
     """Set u to the initial data, by the projection that the case names."""
     u, field, boundaries = setting.u, setting.initial, setting.boundaries
     projection, beta = setting.case.space.projection, setting.case.equation.beta
-    if projection == "interpolate":
-        interpolate(u, field)
+    if projection in NODAL:
+        _nodal(u, field, setting)
     elif projection == "l2":
         _l2(u, field, setting, boundaries.bcs, boundaries.held)
-    elif beta is not None:
+    elif beta is not None and projection == "ritz":
         _fractional_ritz(u, field, beta)
     else:
         _ritz(setting)
+    if projection in ("ritz", "h1") and setting.resolver.is_missed(
+        at_time(field, 0.0), None, only_totals=True
+    ):
+        _check_mass(setting)
     if not setting.method.nodal:
         setting.checker.projected(setting.diffusion + setting.clipped_source, u)
 
@@ -41,11 +52,59 @@ def initial_rate(setting: Setting) -> fem.Function | None:
     if (written := setting.case.equation.initial_rate) is None:
         return None
     rate, field = fem.Function(setting.method.V), setting.regions.split(written, "initial_rate")
-    if setting.case.space.projection == "interpolate":
-        interpolate(rate, field)
+    if setting.case.space.projection in NODAL:
+        _nodal(rate, field, setting)
     else:
         _l2(rate, field, setting, (), ())
     return rate
+
+
+def reported_state(setting: Setting) -> np.ndarray | None:
+    """Return the values to report at t = 0, if they are not those that the steps start from.
+
+    A projection that is held to a boundary value which the data do not have rings beside it. The
+    data themselves are then reported, at the nodes, as by `auto`.
+    """
+    u, fixed, field = setting.u, setting.boundaries.fixed, at_time(setting.initial, 0.0)
+    comm = u.function_space.mesh.comm
+    if (
+        setting.case.space.projection in NODAL
+        or setting.case.legacy
+        or not comm.allreduce(len(fixed))
+    ):
+        return None
+    data, singular = fem.Function(u.function_space), False
+    try:
+        interpolate(data, field)
+    except InputError:
+        singular = True
+    size = max_norm(comm, u.x.array)
+    if singular:
+        setting.resolver.average(data, field)
+    elif max_norm(comm, (u.x.array - data.x.array)[fixed]) > INLET * size:
+        setting.resolver.mend(data, field)
+    else:
+        return None
+    return data.x.array.copy()
+
+
+def _nodal(u: fem.Function, field: Field, setting: Setting) -> None:
+    interpolate(u, field)
+    if setting.case.space.projection == "auto":
+        setting.resolver.mend(u, field)
+
+
+def _check_mass(setting: Setting) -> None:
+    """Warn if a projection that sees only slopes has lost narrow data."""
+    u, comm = setting.u, setting.method.mesh.comm
+    load = setting.resolver.load(at_time(setting.initial, 0.0))
+    own = [load.sum(), integral_weights(u.function_space) @ u.x.array, np.abs(load).sum()]
+    wanted, found, size = comm.allreduce(np.array(own))
+    if abs(found - wanted) > LOST * size:
+        warn(
+            f"The mesh does not resolve `equation.initial`, and its projection holds the amount "
+            f"{found:.4g} in place of {wanted:.4g}. Set space.projection = 'l2', which keeps it."
+        )
 
 
 def interpolate(u: fem.Function, field: Field) -> None:
@@ -66,10 +125,7 @@ def interpolate(u: fem.Function, field: Field) -> None:
                 nodes, sizes = V.dofmap.list[cells], volumes(mesh, cells, corners(mesh, 1)[:1])
                 np.add.at(u.x.array, nodes, sizes * _finite(piece, x[:, nodes]))
                 np.add.at(shares.x.array, nodes, sizes)
-    for function in (u, shares):
-        function.x.scatter_reverse(la.InsertMode.add)
-        function.x.scatter_forward()
-    u.x.array[:] /= shares.x.array
+    u.x.array[:] = summed(u) / summed(shares)
 
 
 def _l2(
@@ -80,11 +136,11 @@ def _l2(
     if len(field) == 1 and not field[0].names and all(value == constant for value in held):
         interpolate(u, field)
     else:
-        project_l2(u, setting.exact, load_vector(u.function_space, field), bcs, setting.t)
+        project_l2(u, setting.exact, setting.resolver.load(at_time(field, 0.0)), bcs, setting.t)
 
 
 def _ritz(setting: Setting) -> None:
-    """Set u to the Ritz projection.
+    """Set u to the Ritz projection, by the diffusion term or, for `h1`, by the plain Laplacian.
 
     The data's gradient is that of a much finer interpolant, which has one even at a jump.
     """
@@ -93,16 +149,17 @@ def _ritz(setting: Setting) -> None:
     degree = method.degree + (2 if mesh.topology.dim == 3 else 3)
     data = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
     interpolate(data, field)
-    load = load_vector(method.V, field)
+    load = setting.resolver.load(at_time(field, 0.0))
     project_l2(u, method, load, bcs, t)
     closed = not mesh.comm.allreduce(len(fixed))
     if not closed:
         _meet_boundary(data, u, fixed)
     lower, upper = bounding_box(mesh)
-    term = Coefficients(method, data, t, 0.0).matrix(at_time(setting.diffusion, 0.0))
-    project_ritz(
-        u, method, data, term, setting.least_diffusion / np.sum((upper - lower) ** 2), bcs, t
-    )
+    term, least = Term(1.0), 1.0
+    if setting.case.space.projection == "ritz":
+        term = Coefficients(method, data, t, 0.0).matrix(at_time(setting.diffusion, 0.0))
+        least = setting.least_diffusion
+    project_ritz(u, method, data, term, least / np.sum((upper - lower) ** 2), bcs, t)
     if closed:
         # The mean is the mode that the solves determine least well.
         masses = load_vector(method.V, [p.with_tree(ONE) for p in field])

@@ -13,8 +13,9 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 
 from fracfem.cases.building.points import chunks, corners, describe, positions, rule, volumes
-from fracfem.cases.building.regions import Field, values
+from fracfem.cases.building.regions import Field, pieces_at, values
 from fracfem.errors import InputError
+from fracfem.expressions.intervals import bounds
 from fracfem.geometry import reference
 from fracfem.parallel import together
 
@@ -94,7 +95,11 @@ class _Integrator:
                 break
             parts, budget = self._children(parts[cut]), budget - cuts
         # Where f is square-integrable, the share of ∫ f² that lies in the rough parts dies away.
-        if len(squares) > 6 and min(squares[-3:]) > 1.5 * max(squares[-7:-4]):
+        if (
+            len(squares) > 6
+            and min(squares[-3:]) > 1.5 * max(squares[-7:-4])
+            and not self._bounded(parts)
+        ):
             raise self._singular(parts, square)
         return self.load
 
@@ -163,6 +168,19 @@ class _Integrator:
                 f"it is {f[cell, place]}. Guard it with where(test, value, 0)."
             )
 
+    def _bounded(self, parts: _Parts) -> bool:
+        """Tell whether f is surely bounded on these parts, and so only a thin layer or a peak."""
+        x = positions(
+            self.mesh, parts.cells, parts.origins[:, None] + corners(self.mesh, 0) @ parts.frames
+        )
+        finite = all(
+            np.isfinite(
+                bounds(piece.tree, x[:, own].min(axis=2), x[:, own].max(axis=2), 0.0).size
+            ).all()
+            for piece, own in pieces_at(self.field, parts.cells)
+        )
+        return self.comm.allreduce(finite, op=MPI.LAND)
+
     def _singular(self, parts: _Parts, squares: np.ndarray) -> InputError:
         worst = (0.0, "")
         if len(squares):
@@ -177,4 +195,4 @@ class _Integrator:
         )
 
     def _key(self, cell: int) -> str:
-        return next(piece.key for piece in self.field if piece.region.mask[cell])
+        return next(pieces_at(self.field, np.array([cell])))[0].key

@@ -6,7 +6,7 @@ import basix
 from dolfinx import fem
 
 from fracfem.cases.case import Case, Mesh
-from fracfem.errors import InputError
+from fracfem.errors import InputError, warn
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.meshes.loading import read_mesh
 from fracfem.geometry.meshes.shapes import make_shape
@@ -14,6 +14,9 @@ from fracfem.models.methods import FiniteDifference, Galerkin, Lumped
 from fracfem.ram import require_memory
 
 METHODS = {"galerkin": Galerkin, "lumped": Lumped, "finite-difference": FiniteDifference}
+# The compiler holds tables of every basis function at every Gauss point. These are sizes of one,
+# and a little less than the memory that it takes for each entry.
+SLOW_TABLE, LARGEST_TABLE, BYTES_PER_ENTRY = 1e6, 4e6, 250
 
 
 def domain_of(mesh: Mesh, comm: MPI.Comm, *, legacy: bool = False) -> Domain:
@@ -40,14 +43,21 @@ def methods_of(case: Case, domain: Domain) -> tuple[Galerkin, Galerkin]:
     mesh, degree = domain.mesh, case.space.degree
     nodes = basix.polynomials.dim(basix.PolynomialType.legendre, mesh.basix_cell(), degree)
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    # The pattern of a matrix is built from an index for every pair of nodes in every cell,
-    # and the compiler holds a dozen tables of every basis function at every Gauss point.
-    tables = 200 * nodes * (degree + 2) ** mesh.topology.dim * mesh.comm.size
+    table = nodes * (degree + 1) ** mesh.topology.dim
+    element = f"`space.degree` = {degree} on a {mesh.topology.cell_name()}"
+    if table > LARGEST_TABLE and not case.legacy:
+        raise InputError(
+            f"{element} is too costly: the compiler would have to hold {nodes:,} basis functions "
+            "at thousands of points. Use a lower degree on more cells."
+        )
+    # The pattern of a matrix is built from an index for every pair of nodes in every cell.
     require_memory(
         mesh.comm,
-        4.0 * cells * nodes**2 + tables,
+        4.0 * cells * nodes**2 + BYTES_PER_ENTRY * table * mesh.comm.size,
         f"The matrix of degree {degree} on {cells:,} cells",
         "Use a lower `degree`, fewer cells, or more nodes.",
     )
+    if table > SLOW_TABLE:
+        warn(f"{element} may take minutes to compile. A lower degree on more cells is far quicker.")
     V, affine = fem.functionspace(mesh, ("Lagrange", degree)), case.mesh.shape is not None
     return METHODS[case.space.method](V, affine=affine), Galerkin(V, affine=affine)

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import basix
 import numpy as np
-from dolfinx.fem import FunctionSpace
+from dolfinx import la
+from dolfinx.fem import Function, FunctionSpace
 from dolfinx.mesh import Mesh
 
 from fracfem.assembly.norms import spanned
@@ -61,6 +62,13 @@ def volumes(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
 def nodes_of(V: FunctionSpace) -> np.ndarray:
     """The coordinates (3, node), ghosts too."""
     return node_coordinates(V).T
+
+
+def summed(function: Function) -> np.ndarray:
+    """Add up the ranks' shares of a function's values, and return its array. Collective."""
+    function.x.scatter_reverse(la.InsertMode.add)
+    function.x.scatter_forward()
+    return function.x.array
 
 
 def chunks(count: int, points_each: int) -> Iterator[slice]:

@@ -1,12 +1,13 @@
 """Data that may differ from region to region of the mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from fracfem.errors import InputError
 from fracfem.expressions.tree import ZERO, Expression, Node, number
@@ -16,21 +17,28 @@ from fracfem.geometry.domain import Domain
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    mesh: Mesh
-    mask: np.ndarray  # over the local cells, ghosts too
-    whole: bool = False
+    """A set of cells or, with `facets`, of outer faces. It takes room only for its own members."""
 
-    @cached_property
-    def cells(self) -> np.ndarray:
-        """Those that this rank owns."""
-        topology = self.mesh.topology
-        return np.flatnonzero(self.mask[: topology.index_map(topology.dim).size_local])
+    mesh: Mesh
+    cells: np.ndarray  # those that this rank owns, or the cell behind each face that it owns
+    whole: bool = False
+    facets: np.ndarray | None = None
+    # The regions of one field share an array that gives each owned cell its region's `number`.
+    owners: np.ndarray | None = None
+    number: int = 0
 
     @cached_property
     def indicator(self) -> fem.Function:
-        indicator = FixedFunction(fem.functionspace(self.mesh, ("DG", 0)))
-        indicator.x.array[indicator.function_space.dofmap.list[:, 0]] = self.mask
-        return indicator
+        """The function that is 1 in the region's cells, and 0 in the others."""
+        return by_cell(self.mesh, self.cells, 1.0, 0.0)
+
+
+def by_cell(mesh: Mesh, cells: np.ndarray, values: ArrayLike, elsewhere: float) -> fem.Function:
+    """Return a function that is constant on each cell, for forms on this rank's cells and faces."""
+    function = FixedFunction(fem.functionspace(mesh, ("DG", 0)))
+    function.x.array[:] = elsewhere
+    function.x.array[function.function_space.dofmap.list[cells, 0]] = values
+    return function
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +66,8 @@ class Piece:
         return Piece(self.key, self.region, entries)
 
 
-# The regions of a field's pieces fill the mesh, and do not overlap.
+# The regions of a field's pieces fill the mesh, and do not overlap. Each piece stands at its
+# region's number. Functions that say so take some of the pieces, or pieces on faces, as well.
 type Field = list[Piece]
 
 
@@ -66,13 +75,35 @@ def at_time(field: Field, t: float) -> Field:
     return [piece.substitute("t", number(t)) for piece in field]
 
 
+def region_of(field: Field) -> Region:
+    """Return the union of the regions of some pieces."""
+    if len(field) == 1:
+        return field[0].region
+    facets = [piece.region.facets for piece in field if piece.region.facets is not None]
+    cells = np.concatenate([piece.region.cells for piece in field])
+    return Region(field[0].region.mesh, cells, facets=np.concatenate(facets) if facets else None)
+
+
+def grouped(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each label that occurs, with the places where it does."""
+    order = np.argsort(labels, kind="stable")
+    found, starts = np.unique(labels[order], return_index=True)
+    return zip(found.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def pieces_at(field: Field, cells: np.ndarray) -> Iterator[tuple[Piece, np.ndarray | slice]]:
+    """Yield the pieces of a whole field that hold some of these cells, each with their places."""
+    if (owners := field[0].region.owners) is None:
+        return iter([(field[0], slice(None))])
+    return ((field[number], places) for number, places in grouped(owners[cells]))
+
+
 def values(field: Field, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """A scalar field at t = 0, at points x of shape (3, cell, place)."""
+    """Evaluate a scalar field at t = 0, at points x of shape (3, cell, place)."""
     if len(field) == 1:
         return field[0].tree.at(x)
     result = np.empty(x.shape[1:])
-    for piece in field:
-        inside = piece.region.mask[cells]
+    for piece, inside in pieces_at(field, cells):
         result[inside] = piece.tree.at(x[:, inside])
     return result
 
@@ -85,22 +116,36 @@ class Regions:
     """Splits the values of a case into fields. Every call is collective."""
 
     def __init__(self, domain: Domain, alpha: object) -> None:
-        self._domain, mesh = domain, domain.mesh
-        cells = mesh.topology.index_map(mesh.topology.dim)
-        self.everywhere = Region(mesh, np.ones(cells.size_local + cells.num_ghosts, bool), True)
+        self._domain, self._mesh = domain, domain.mesh
+        self._owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
+        self.everywhere = Region(self._mesh, np.arange(self._owned), whole=True)
         self._orders = self.split(alpha, "alpha") if isinstance(alpha, dict) else []
 
     def split(self, value: object, key: str, entries: Callable[..., list[Node]] = _scalar) -> Field:
         """Return the field of an `[equation]` key. `entries` flattens a value that is no scalar."""
         key = f"equation.{key}"
+        parts = (
+            {f"{key}.{n}": v for n, v in value.items()} if isinstance(value, dict) else {key: value}
+        )
+        field = [Piece(name, self.everywhere, tuple(entries(p, name))) for name, p in parts.items()]
+        owners = np.zeros(self._owned, np.int64)
         if isinstance(value, dict):
-            parts = [
-                (f"{key}.{n}", r, value[n]) for n, r in self._regions(list(value), key).items()
+            owners = self._owners(list(value), key)
+        if any("alpha" in piece.names for piece in field):
+            # Each piece is divided among the regions of the order.
+            count = len(self._orders)
+            field = [
+                replace(
+                    field[pair // count].substitute("alpha", self._orders[pair % count].tree),
+                    region=region,
+                )
+                for pair, region in self._divided(owners * count + self._orders[0].region.owners)
             ]
-        else:
-            parts = [(key, self.everywhere, value)]
-        pieces = [Piece(name, region, tuple(entries(part, name))) for name, region, part in parts]
-        return [self._flat(part) for piece in pieces for part in self._with_alpha(piece)]
+        elif isinstance(value, dict):
+            field = [
+                replace(field[index], region=region) for index, region in self._divided(owners)
+            ]
+        return [self._flat(piece) for piece in field]
 
     def _flat(self, piece: Piece) -> Piece:
         """A mesh lies at zero along the axes that it lacks."""
@@ -108,43 +153,41 @@ class Regions:
             piece = piece.substitute(axis, ZERO)
         return piece
 
-    def _with_alpha(self, piece: Piece) -> Field:
-        if "alpha" not in piece.names:
-            return [piece]
-        pieces = []
-        for order in self._orders:
-            shared = Region(self._domain.mesh, piece.region.mask & order.region.mask)
-            if self._count(shared.mask):
-                pieces.append(replace(piece.substitute("alpha", order.tree), region=shared))
-        return pieces
+    def _divided(self, labels: np.ndarray) -> list[tuple[int, Region]]:
+        """Return each label that a cell of any rank has, with the region of those cells."""
+        cells = dict(grouped(labels))
+        used = sorted(set().union(*self._mesh.comm.allgather(set(cells))))
+        owners, none = np.searchsorted(used, labels), np.empty(0, np.int64)
+        return [
+            (label, Region(self._mesh, cells.get(label, none), owners=owners, number=number))
+            for number, label in enumerate(used)
+        ]
 
-    def _regions(self, names: list[str], key: str) -> dict[str, Region]:
-        """Where one group lies within another, the inner one wins."""
-        masks = np.zeros((len(names), len(self.everywhere.mask)), bool)
-        for mask, name in zip(masks, names, strict=True):
-            try:
-                mask[self._domain.cells(name)] = True
-            except InputError as error:
-                raise InputError(f"In `{key}`: {error}") from None
-        sizes = [self._count(mask) for mask in masks]
-        owner = np.full(masks.shape[1], -1)
+    def _owners(self, names: list[str], key: str) -> np.ndarray:
+        """Give each cell the index of its group. Where one lies within another, the inner wins."""
+        comm = self._mesh.comm
+        try:
+            members = [self._cells(name) for name in names]
+        except InputError as error:
+            raise InputError(f"In `{key}`: {error}") from None
+        sizes = comm.allreduce(np.array([len(cells) for cells in members]))
+        owners = np.full(self._owned, -1)
         for index in np.argsort(sizes, kind="stable")[::-1]:
-            before = set().union(*self._domain.mesh.comm.allgather(set(owner[masks[index]])))
+            before = set().union(*comm.allgather(set(np.unique(owners[members[index]]).tolist())))
             other = max(before)
             if other >= 0 and (len(before) > 1 or sizes[other] == sizes[index]):
                 raise InputError(
                     f"In `{key}`, the regions '{names[other]}' and '{names[index]}' overlap, and "
                     "neither lies within the other. Give their shared cells one value."
                 )
-            owner[masks[index]] = index
-        if bare := self._count(owner < 0):
+            owners[members[index]] = index
+        if bare := comm.allreduce(int((owners < 0).sum())):
             groups = self._domain.regions
-            left = [g for g in groups if self._count(owner < 0, self._domain.cells(g))]
+            left = [g for g in groups if comm.allreduce(int((owners[self._cells(g)] < 0).sum()))]
             cure = f"Add {', '.join(map(repr, left))}" if left else "Put them in a physical group"
             raise InputError(f"`{key}` gives no value to {bare:,} cells of the mesh. {cure}.")
-        used = [index for index in range(len(names)) if self._count(owner == index)]
-        return {names[index]: Region(self._domain.mesh, owner == index) for index in used}
+        return owners
 
-    def _count(self, mask: np.ndarray, among: np.ndarray | slice = slice(None)) -> int:
-        owned = np.arange(len(mask))[among] < len(self.everywhere.cells)
-        return self._domain.mesh.comm.allreduce(int((mask[among] & owned).sum()))
+    def _cells(self, name: str) -> np.ndarray:
+        cells = self._domain.cells(name)
+        return cells[cells < self._owned]

@@ -21,6 +21,7 @@ from fracfem.cases.building.translation import (
     diffusion_entries,
 )
 from fracfem.cases.case import Case
+from fracfem.cases.narrow.resolver import Resolver
 from fracfem.expressions.structure import clipped
 from fracfem.expressions.tree import SPACE, ZERO
 from fracfem.forms.operators import Extrapolated, Lagged
@@ -37,8 +38,8 @@ class Setting:
     """
 
     def __init__(self, case: Case, comm: MPI.Comm, scheme: Scheme) -> None:
-        self.domain = domain_of(case.mesh, comm, legacy=not case.unit_free)
-        self.case = case = with_ties_settled(case, self.domain.mesh) if case.unit_free else case
+        self.domain = domain_of(case.mesh, comm, legacy=case.legacy)
+        self.case = case = case if case.legacy else with_ties_settled(case, self.domain.mesh)
         self.treat = TREATMENTS.get(case.time.nonlinearity, lambda g: g)
         self.method, self.exact = methods_of(case, self.domain)
         self.u, self.t = fem.Function(self.method.V, name="u"), fem.Constant(self.domain.mesh, 0.0)
@@ -51,14 +52,15 @@ class Setting:
         ]
         self.diffusion, self.advection = self._diffusion(), self._advection()
         checker = Checker(self.method.V, np.zeros(1), self.initial)
-        self.memory = memory_of(case.equation, self.regions, checker, self.coefficients)
+        self.memory = memory_of(case, self.regions, checker, self.coefficients)
         self.stepping = Stepping(case, scheme, self.memory)
         self.times = self.stepping.checked_times()
         self.checker = Checker(self.method.V, self.times, self.initial)
+        self.resolver = Resolver(self.method, self.times, legacy=case.legacy)
         self._require_finite_data()
         self.least_diffusion = self.checker.diffusion(self.diffusion)
         self.boundaries = Boundaries(case, self.domain, self.coefficients, self.times)
-        if case.unit_free:
+        if not case.legacy:
             self.coefficients.typical_u = self._typical_u()
 
     def _typical_u(self) -> float:

@@ -125,12 +125,11 @@ def check_peclet(checker: Checker, method: Galerkin, diffusion: Field, advection
     for drift in advection:
         # The width of a cell varies in space, even where the coefficients do not.
         for sample in checker.samples(diffusion, checker.inside, drift.names | SPACE):
-            inside = drift.region.mask[sample.cells]
             widths = np.ptp(positions(mesh, sample.cells, corners(mesh, 0))[:dim], axis=2).T
             speeds = np.abs(sample.of(drift)) * widths[:, None] / method.degree
             with np.errstate(all="ignore"):
                 numbers = speeds / (2 * np.abs(sample.of()[..., :: dim + 1]))
-            worst = np.where(speeds > 0, numbers, 0)[:, inside].max(initial=worst)
+            worst = np.where(speeds > 0, numbers, 0).max(initial=worst)
     worst = mesh.comm.allreduce(worst, op=MPI.MAX)
     if worst > 1 + 1e-6:
         cure = f"Make the cells at least {worst:.3g} times smaller"

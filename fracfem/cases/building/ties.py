@@ -40,7 +40,7 @@ class _Settler:
     def within(self, value: Any) -> Any:  # it returns the type that it is given
         """A table or a value of the case, with all its expressions settled."""
         if isinstance(value, Expression):
-            return replace(value, tree=self._settled(value.tree))
+            return replace(value, tree=value.tree.fold(self._settled))
         if isinstance(value, tuple):
             return tuple(map(self.within, value))
         if isinstance(value, dict):
@@ -50,10 +50,9 @@ class _Settler:
             return replace(value, **self.within(entries))
         return value
 
-    def _settled(self, node: Node) -> Node:
+    def _settled(self, node: Node, operands: list[Node]) -> Node:
         if not node.jumps:
             return node
-        operands = [self._settled(operand) for operand in node.operands]
         if node.operation == "where" and _guards_a_root(node):
             operands[0] = node.operands[0]
         movable = "u" not in node.names and (self.in_time or node.names != {"t"})
@@ -67,6 +66,8 @@ class _Settler:
         """The size of the terms whose rounding is in the node, or 0 where that is not known."""
         if not node.operands:
             return self.reach.get(node.operation, abs(node.value))
+        if node.operation in COMPARISONS:
+            return 0.0
         sizes = [self._size(operand) for operand in node.operands]
         if node.operation in ("+", "negate", "abs"):
             return sum(sizes)

@@ -1,6 +1,7 @@
 """The kind of memory: which derivative in time the equation takes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +13,18 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fracfem.cases.building.data_checks import Checker
-from fracfem.cases.building.points import nodes_of
-from fracfem.cases.building.regions import Region, Regions
+from fracfem.cases.building.merging import apart, total
+from fracfem.cases.building.points import nodes_of, summed
+from fracfem.cases.building.regions import Field, Region, Regions, region_of
 from fracfem.cases.building.translation import Coefficients, confine
-from fracfem.cases.case import Distribution, Equation
+from fracfem.cases.case import Case, Distribution
 from fracfem.errors import InputError, warn
-from fracfem.expressions.tree import ONE
+from fracfem.expressions.tree import ONE, Node
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.forms.operators import Caputo
 from fracfem.schemes.kernels import Orders
 
+MANY_ORDERS = 8  # beyond so many regions, they share their histories
 SAMPLED_ORDERS = 200  # at which the density of a distribution is checked and summed
 
 
@@ -38,10 +41,10 @@ class Memory:
 
     def derivative(self, u: fem.Function) -> Expr:
         """Return Dᵅu."""
-        return sum(
-            confine(Caputo(u, order, tempering=self.tempering), ONE, region)
-            for region, order in self.orders
-        )
+        parts = [
+            (Caputo(u, order, tempering=self.tempering), region) for region, order in self.orders
+        ]
+        return total([confine(derivative, ONE, region) for derivative, region in parts])
 
     def lead(self, size: float) -> float:
         """The least weight that L1 gives the newest value, on a step of this size."""
@@ -55,34 +58,36 @@ class Memory:
         return sum(share * weight(alpha) for alpha, share in zip(*self.mixture, strict=True))
 
 
-def memory_of(
-    equation: Equation, regions: Regions, checker: Checker, coefficients: Coefficients
-) -> Memory:
+def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coefficients) -> Memory:
     """Find the memory that an equation asks for, and check its orders. Collective."""
+    equation = case.equation
     alpha, tempering, whole = equation.alpha, equation.tempering or 0.0, regions.everywhere
     if equation.alpha_distribution is not None:
         return _distributed(equation.alpha_distribution, whole, tempering)
     if isinstance(alpha, tuple):
         weights = np.array(equation.weights)
         orders, weights = np.array(alpha)[weights > 0], weights[weights > 0]
-        order = Orders(tuple(orders.tolist()), tuple(weights.tolist()))
-        return Memory([(whole, order)], orders.min(), orders.max(), tempering, (orders, weights))
+        mixed = Orders(tuple(orders.tolist()), tuple(weights.tolist()))
+        return Memory([(whole, mixed)], orders.min(), orders.max(), tempering, (orders, weights))
     if isinstance(alpha, float):
         memory = Memory([(whole, alpha)], alpha, alpha, tempering)
     else:
-        method, parts, extremes = coefficients.method, [], []
-        for piece in regions.split(alpha, "alpha"):
-            low, high = checker.orders(piece)
-            extremes += [low, high]
+        field, method = regions.split(alpha, "alpha"), coefficients.method
+        ranges = {piece: checker.orders(piece) for piece in field}
+        groups = [[piece] for piece in field]
+        if len(field) > MANY_ORDERS and not case.legacy:
+            groups = _shared_histories(field, method.V, case.time.scheme)
+        parts = []
+        for group in groups:
+            low, high = min(ranges[p][0] for p in group), max(ranges[p][1] for p in group)
             if low == high:
-                varying = low
+                order = low
             elif equation.kind == "fokker-planck" and not method.nodal:
-                varying = ufl.min_value(coefficients.integrated(piece.tree), 1.0)
+                order = ufl.min_value(coefficients.integrated(group[0].tree), 1.0)
             else:
-                # Outside its region the order has no effect, but it must still be one.
-                varying = FixedFunction(method.V)
-                varying.x.array[:] = np.fmin(np.fmax(piece.tree.at(nodes_of(method.V)), low), high)
-            parts.append((piece.region, varying))
+                order = _nodal_order(group, method.V, low, high)
+            parts.append((region_of(group), order))
+        extremes = [end for ends in ranges.values() for end in ends]
         memory = Memory(parts, min(extremes), max(extremes), tempering)
     if equation.kind == "fokker-planck" and memory.lowest <= 0.5:
         warn(
@@ -90,6 +95,32 @@ def memory_of(
             "alpha > 1/2 everywhere. Check the result with `fracfem study`."
         )
     return memory
+
+
+def _shared_histories(field: Field, V: fem.FunctionSpace, scheme: str) -> list[Field]:
+    """Group many regions so that each group needs one derivative: by order, or else by place."""
+    groups: dict[Node, Field] = defaultdict(list)
+    for piece in field:
+        groups[piece.tree].append(piece)
+    one_order_only = scheme in ("crank-nicolson", "trapezoidal")
+    return (
+        list(groups.values()) if len(groups) <= MANY_ORDERS or one_order_only else apart(field, V)
+    )
+
+
+def _nodal_order(group: Field, V: fem.FunctionSpace, low: float, high: float) -> FixedFunction:
+    """Give each node its order. Outside the regions it has no effect, but must still be one."""
+    order, x = FixedFunction(V), nodes_of(V)
+    order.x.array[:] = group[0].tree.at(x)
+    if len(group) > 1:
+        shares, counts = fem.Function(V), fem.Function(V)
+        for piece in group:
+            nodes = np.unique(V.dofmap.list[piece.region.cells])
+            shares.x.array[nodes], counts.x.array[nodes] = piece.tree.at(x[:, nodes]), 1
+        held = summed(counts) > 0
+        order.x.array[held] = summed(shares)[held] / counts.x.array[held]
+    order.x.array[:] = np.fmin(np.fmax(order.x.array, low), high)
+    return order
 
 
 def _distributed(distribution: Distribution, whole: Region, tempering: float) -> Memory:

@@ -104,7 +104,7 @@ class Stepping:
             [self.memory.lowest, self.memory.highest],
             steps,
             end=time.end,
-            unit=None if self.case.unit_free else 1.0,
+            unit=1.0 if self.case.legacy else None,
             averaged=equation.kind == "fokker-planck",
             distributed=equation.alpha_distribution is not None,
         )

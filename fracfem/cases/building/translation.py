@@ -10,8 +10,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fracfem.cases.building.merging import alike, merged, total
 from fracfem.cases.building.points import positions, rule, thinned
-from fracfem.cases.building.regions import Field, Region
+from fracfem.cases.building.regions import Field, Region, region_of
 from fracfem.cases.case import Tensor
 from fracfem.errors import InputError
 from fracfem.expressions.structure import polynomial_degree, whole
@@ -112,19 +113,20 @@ class Coefficients:
         return most
 
     def _tensor(self, field: Field, shape: Callable[[list[Expr]], Expr], treat: Treatment) -> Term:
-        totals, degree = [ufl.zero()] * len(field[0].entries), 0
-        for piece in field:
-            made: dict[Node, Expr] = {}  # equal entries stay equal, so that symmetry shows
-            for index, tree in enumerate(piece.entries):
-                if tree == ZERO and len(totals) > 1:
-                    continue
-                if tree not in made:
-                    value = self.integrated(tree)
-                    value = treat(value) if "u" in tree.names else value
-                    made[tree] = confine(value, tree, piece.region)
-                    degree = max(degree, self.degree(tree, piece.region))
-                totals[index] += made[tree]
-        return Term(shape(totals), degree)
+        columns = list(zip(*(piece.entries for piece in field), strict=True))
+        made: dict[tuple[Node, ...], Expr] = {}  # equal entries stay equal, so that symmetry shows
+        degree = 0
+        for trees in dict.fromkeys(columns):
+            pieces = [p.with_tree(tree) for p, tree in zip(field, trees, strict=True)]
+            pieces = [piece for piece in pieces if piece.tree != ZERO or len(columns) == 1]
+            terms = []
+            for group in alike(pieces):
+                value = merged(group, self.integrated)
+                value = treat(value) if "u" in group[0].names else value
+                terms.append(confine(value, group[0].tree, region_of(group)))
+            made[trees] = ufl.zero() + total(terms)
+            degree = max([degree, *(self.degree(piece.tree, piece.region) for piece in pieces)])
+        return Term(shape([made[trees] for trees in columns]), degree)
 
     def _means(self, tree: Node, cells: np.ndarray, degree: int) -> np.ndarray:
         """Return its mean over each cell, at a few times, with u at a typical value."""
@@ -156,9 +158,8 @@ def confine(value: Expr, tree: Node, region: Region) -> Expr:
 
 def _free_of_u(tree: Node) -> list[Node]:
     """Return the largest parts of a tree that vary in space, and do not hold u."""
-    if "u" in tree.names:
-        return [part for operand in tree.operands for part in _free_of_u(operand)]
-    return [tree] if tree.names & SPACE else []
+    parts = [part for node in tree.walk() if "u" in node.names for part in node.operands] or [tree]
+    return [part for part in parts if "u" not in part.names and part.names & SPACE]
 
 
 def _may_be_undefined(node: Node) -> bool:

@@ -2,15 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections import ChainMap
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 from fracfem.errors import InputError
-from fracfem.expressions.parser import CONSTANTS, NAME, Unavailable, parse
+from fracfem.expressions.parser import CONSTANTS, NAME, Unavailable, names_in, parse
 from fracfem.expressions.tree import AXES, SPACE, Expression, Node, number, variable
 
 VARIABLES = (*AXES, "t", "u")
-MAX_CHAIN = 16
+SHOWN_LINKS = 12  # of a circle of definitions
 
 
 class Scope:
@@ -28,7 +29,9 @@ class Scope:
                 )
         self._written, self._alpha = parameters, alpha
         self._known: dict[str, Node] = {}
-        self._pending: list[str] = []
+        self._names: dict[str, Callable[[], Node]] = {
+            name: partial(self._parameter, name) for name in parameters
+        }
         self.unused = set(parameters)
         self.parameters = {name: self._definition(name).value for name in parameters}
 
@@ -42,9 +45,8 @@ class Scope:
         names: dict[str, Callable[[], Node]] = {
             **{name: partial(self._variable, name, variables) for name in VARIABLES},
             "alpha": partial(self._order, variables),
-            **{name: partial(self._parameter, name) for name in self._written},
         }
-        return Expression(written, parse(written, names, key), key)
+        return Expression(written, parse(written, ChainMap(self._names, names), key), key)
 
     def _variable(self, name: str, variables: Collection[str]) -> Node:
         if name in variables:
@@ -69,22 +71,45 @@ class Scope:
             "Write the order that you mean, or a parameter."
         )
 
-    def _definition(self, name: str) -> Node:
-        if name in self._pending:
-            circle = " → ".join([*self._pending[self._pending.index(name) :], name])
-            raise InputError(f"'{name}' is defined by itself: {circle}. Give one of them a number.")
-        if name not in self._known:
-            if len(self._pending) >= MAX_CHAIN:
-                raise InputError(f"Define the parameter '{name}' above those that use it.")
-            self._pending.append(name)
-            if name == "alpha":
-                tree = self.expression(self._alpha, "equation.alpha", SPACE).tree
+    def _definition(self, wanted: str) -> Node:
+        """Parse a parameter or alpha, after all that it uses. A chain may have any length."""
+        path = [] if wanted in self._known else [(wanted, self._uses(wanted))]
+        on_path = {wanted}
+        while path:
+            name, uses = path[-1]
+            used = next((other for other in uses if other not in self._known), None)
+            if used is None:
+                self._known[name] = self._parsed(path.pop()[0])
+            elif used in on_path:
+                names = [link for link, _ in path]
+                circle = [*names[names.index(used) :], used]
+                if len(circle) > SHOWN_LINKS:
+                    circle[SHOWN_LINKS - 2 : -1] = ["…"]
+                links = " → ".join(circle)
+                raise InputError(
+                    f"'{used}' is defined by itself: {links}. Give one of them a number."
+                )
             else:
-                tree = self.expression(self._written[name], f"parameters.{name}").tree
-                if not math.isfinite(tree.value):
-                    raise InputError(f"`parameters.{name}` must be finite, not {tree.value}.")
-            self._known[self._pending.pop()] = tree
-        return self._known[name]
+                path.append((used, self._uses(used)))
+                on_path.add(used)
+        return self._known[wanted]
+
+    def _uses(self, name: str) -> Iterator[str]:
+        """Yield the parameters, and alpha, that stand in a definition."""
+        written = self._alpha if name == "alpha" else self._written[name]
+        for word in names_in(written) if isinstance(written, str) else ():
+            if word in self._written:
+                yield word
+            elif word.lower() == "alpha" and isinstance(self._alpha, str | int | float):
+                yield "alpha"
+
+    def _parsed(self, name: str) -> Node:
+        if name == "alpha":
+            return self.expression(self._alpha, "equation.alpha", SPACE).tree
+        tree = self.expression(self._written[name], f"parameters.{name}").tree
+        if not math.isfinite(tree.value):
+            raise InputError(f"`parameters.{name}` must be finite, not {tree.value}.")
+        return tree
 
 
 def describe(value: object) -> str:

@@ -32,11 +32,14 @@ def read_space(table: Table, kind: str) -> Space:
             "degree" if galerkin else "method",
             "does not go with the space-fractional equation, which takes 'galerkin' of degree 1.",
         )
-    projections, reactions = ("l2", "ritz", "interpolate"), ("quadrature", "interpolated")
+    projections, reactions = (
+        ("l2", "ritz", "h1", "auto", "interpolate"),
+        ("quadrature", "interpolated"),
+    )
     return Space(
         method=method,
         degree=degree,
-        projection=table.choice("projection", projections, "l2" if galerkin else "interpolate"),
+        projection=table.choice("projection", projections, "l2" if galerkin else "auto"),
         reaction=table.choice("reaction", reactions, "quadrature") if galerkin else None,
     )
 

@@ -10,10 +10,23 @@ from fracfem.expressions.parser import DECIMAL_COMMA
 from fracfem.storage.decoding import decode
 
 MAX_BYTES = 4_000_000
-PATH = re.compile(r'(?im)^([ \t]*(?:\w+\.)?(?:file|directory)[ \t]*=[ \t]*")([^"\n]*)"')
+# Strings of each of TOML's four kinds, and comments.
+WORDS = (
+    r'"{3}(?:\\[\s\S]|[^\\])*?"{3,5}|'
+    r"'{3}[\s\S]*?'{3,5}|"
+    r'"(?:\\.|[^"\\\n])*"|'
+    r"'[^'\n]*'|#.*"
+)
+VALUE_ENDS = r"(?=[ \t]*(?:[#,}]|$))"
+# What `_repaired` looks at: a path in double quotes, True or False, or words to pass over.
+SUSPECT = re.compile(
+    r'(?im)(?P<key>\b(?:file|facets|directory)[ \t]*=[ \t]*)(?!""")'
+    rf'(?P<path>"(?:\\.|[^"\\\n])*"{VALUE_ENDS}|"[^"\n]*")'
+    rf"|=[ \t]*(?P<truth>true|false){VALUE_ENDS}|{WORDS}"
+)
 BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
-TRUTH = re.compile(r"(?im)(=[ \t]*)(true|false)(?=[ \t]*(?:[#,}]|$))")
-WORDS = r"\"[^\"\n]*\"|'[^'\n]*'|#.*"  # strings and comments
+# The escapes that a path may well mean. In a Windows path, \n and \t start the names of folders.
+MEANT = re.compile(r'\\(?:[\\"]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 # What a line that TOML refuses may look like outside its strings, and the cure.
 SLIPS = (
     (r"[“”‘’„]", "Those are typographic quotes: write plain ones, \" or '."),
@@ -44,9 +57,7 @@ def load(path: Path) -> dict[str, object]:
         )
     text = re.sub(r"\r+\n?", "\n", decode(data, path)).rstrip("\x1a")
     text = unicodedata.normalize("NFC", text)
-    # In a Windows path, \n and \t start the names of folders.
-    text = PATH.sub(lambda match: f'{match[1]}{BACKSLASH.sub("/", match[2])}"', text)
-    text = TRUTH.sub(lambda match: match[1] + match[2].lower(), text)
+    text = SUSPECT.sub(_repaired, text)
     try:
         document = tomllib.loads(text)
     except ValueError as error:
@@ -78,7 +89,7 @@ def override(document: dict[str, object], setting: str) -> None:
                 if level < len(keys) - 1:
                     table = table[int(word) - 1]
                 else:
-                    table[int(word) - 1 : int(word)] = [_value(text)] if text else []
+                    table[int(word) - 1 : int(word)] = [_value(word, text)] if text else []
                 continue
             if word.isdecimal() or len(table) != 1:
                 raise InputError(
@@ -93,17 +104,29 @@ def override(document: dict[str, object], setting: str) -> None:
         if level < len(keys) - 1:
             table = table.setdefault(word, {})
         elif text:
-            table[word] = _value(text)
+            table[word] = _value(word, text)
         elif table.pop(word, None) is None:
             raise InputError(f"--set {dotted}= removes a key, but the case has no `{dotted}`.")
 
 
-def _value(text: str) -> object:
+def _repaired(match: re.Match[str]) -> str:
+    """Mend `True`, and a Windows path whose backslashes would be misread. Leave all else."""
+    if match["truth"]:
+        return match[0].lower()
+    path = match["path"]
+    if path is None or re.fullmatch(r'"[^\\"]*"', MEANT.sub("", path)):
+        return match[0]
+    return match["key"] + BACKSLASH.sub("/", path)
+
+
+def _value(key: str, text: str) -> object:
+    """Read the value of a `--set` as TOML, or else as a bare string."""
+    name = key if key.isascii() and key.isalpha() else "value"
     try:
-        document = tomllib.loads(TRUTH.sub(lambda match: match[0].lower(), f"value = {text}"))
+        document = tomllib.loads(SUSPECT.sub(_repaired, f"{name} = {text}"))
     except (ValueError, RecursionError):
         return text
-    return document["value"] if len(document) == 1 else text
+    return document[name] if len(document) == 1 else text
 
 
 def _slip(text: str, error: ValueError) -> str:

@@ -23,7 +23,7 @@ SCHEMES: dict[str, tuple[type, *tuple[int, ...]]] = {
 }
 QUADRATURES = [name for name, (kind, *_) in SCHEMES.items() if issubclass(kind, Convolution)]
 TOLERANCE = 1e-8  # the default for the solver and for the history
-FRAMES = 20
+FRAMES, MAX_FRAMES = 20, 1_000_000
 CHECKPOINT_SECONDS = 600
 
 
@@ -82,13 +82,20 @@ def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -
             if not 0 <= time <= end * (1 + 1e-12):
                 raise table.error("times", f"must lie between 0 and the end, {end:g}, not {time}.")
         times = tuple(sorted({min(time, end) for time in times}))
+    frames = None if times else table.whole("frames", 0, FRAMES if times is None else 0)
+    if (count := frames or len(times or ())) > MAX_FRAMES:
+        raise table.error(
+            "frames" if frames else "times",
+            f"asks for {count:,} fields, each a file, and the limit is {MAX_FRAMES:,}. To follow u "
+            "at every step, use `probes`.",
+        )
     return Output(
         directory=table.path("directory", folder)
         if "directory" in table
         else Path("results", name),
         probes=_probes(table, mesh),
         times=times or None,
-        frames=None if times else table.whole("frames", 0, FRAMES if times is None else 0),
+        frames=frames,
         plots=table.flag("plots", True),
         checkpoint_seconds=table.number(
             "checkpoint_seconds", "at least 0", lambda s: s >= 0, CHECKPOINT_SECONDS

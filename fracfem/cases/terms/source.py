@@ -2,85 +2,132 @@
 
 from collections import defaultdict
 
+import basix
+import basix.ufl
 import numpy as np
-from ufl.core.expr import Expr
+from dolfinx import fem
 
-from fracfem.cases.building.data_checks import Checker
-from fracfem.cases.building.load import load_vector
+from fracfem.cases.building.merging import alike, merged
 from fracfem.cases.building.points import nodes_of
-from fracfem.cases.building.regions import Field, Piece
+from fracfem.cases.building.regions import Field, Piece, region_of
 from fracfem.cases.building.setting import Setting
 from fracfem.cases.building.translation import confine
-from fracfem.expressions.structure import Products, clipped, reaction_of, separate
-from fracfem.expressions.tree import ONE, ZERO, Node, join
+from fracfem.cases.narrow.factors import narrow_terms, separated, smooth_factor, weights_by_factor
+from fracfem.expressions.structure import clipped, reaction_of
+from fracfem.expressions.tree import ONE, ZERO, Node, apply, join
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.forms.operators import Interpolated
 from fracfem.models.integrand import Load, Term
-from fracfem.models.methods import Galerkin
 from fracfem.models.projections import project_l2
+
+# If the regions have more factors in t than this, each would cost too much as a term of its own.
+MANY_AMPLITUDES = 16
 
 
 def source(setting: Setting) -> Load:
     """Return (f, v). The terms that depend on u are lagged or extrapolated as the case asks."""
-    field, coefficients, exact = setting.source, setting.coefficients, setting.exact
-    interpolated = setting.case.space.reaction == "interpolated"
-    # Release 0.1.0 split f with no check, which is not always exact.
-    checker = setting.checker if setting.case.unit_free else None
-    nodal = interpolated or coefficients.method.nodal
-    translate = coefficients.nodal if nodal else coefficients.integrated
+    field, coefficients = setting.source, setting.coefficients
+    nodal = setting.case.space.reaction != "quadrature"
+    splits = {piece: separated(piece, setting, nodal=nodal) for piece in field}
+    amplitudes = {amplitude for products, _ in splits.values() for amplitude, _ in products}
+    crowded = min(len(amplitudes), len(field)) > MANY_AMPLITUDES and not setting.case.legacy
     shapes: dict[Node, dict[Piece, list[Node]]] = defaultdict(lambda: defaultdict(list))
-    terms = []
-    for piece in field:
-        products, rest = _separated(piece, checker, nodal)
+    others = []
+    for piece, (products, rest) in splits.items():
+        data = [term for term in rest if "u" not in term.names]
         for amplitude, shape in products:
-            shapes[amplitude][piece].append(shape)
-        data = join("+", [term for term in rest if "u" not in term.names] or [ZERO])
-        for tree in (data, reaction_of(piece.tree)):
-            if tree != ZERO:
-                value = translate(clipped(tree, setting.case.equation.bounds))
-                value = Interpolated(value) if interpolated else value
-                value = setting.treat(value) if "u" in tree.names else value
-                degree = exact.degree if nodal else coefficients.degree(tree, piece.region)
-                terms.append(Term(confine(value, tree, piece.region), degree))
+            if crowded and amplitude != ONE:
+                data.append(apply("*", amplitude, shape))
+            else:
+                shapes[amplitude][piece].append(shape)
+        others += [
+            piece.with_tree(join("+", data or [ZERO])),
+            piece.with_tree(reaction_of(piece.tree)),
+        ]
+    degrees = {
+        piece: setting.method.degree if nodal else coefficients.degree(piece.tree, piece.region)
+        for piece in others
+        if piece.tree != ZERO
+    }
+    terms = []
+    for group in alike(list(degrees), degrees.get):
+        terms += _general(group, degrees[group[0]], setting)
     for amplitude, parts in shapes.items():
-        sums = [p.with_tree(join("+", parts.get(p, [ZERO]))) for p in field]
-        value = _interpolant(sums, exact) if nodal else _projection(sums, exact)
-        terms.append(exact.term(value if amplitude == ONE else translate(amplitude) * value))
+        term = _steady([p.with_tree(join("+", parts.get(p, [ZERO]))) for p in field], setting)
+        terms.append(term if amplitude == ONE else Term(coefficients.nodal(amplitude)) * term)
     return lambda w, v: sum(setting.method.mass(term, v) for term in terms)
 
 
-def _separated(piece: Piece, checker: Checker | None, nodal: bool) -> tuple[Products, list[Node]]:
-    """Split a piece into products g(t) h(x) and the rest. Collective.
+def _general(group: Field, degree: int, setting: Setting) -> list[Term]:
+    """Return the terms of alike pieces that hold u, or in which t and the place are mixed."""
+    interpolated, coefficients = setting.case.space.reaction == "interpolated", setting.coefficients
+    if terms := narrow_terms(group, None if interpolated else degree, setting):
+        return terms
+    if interpolated and len(group) > 1:
+        return _interpolated_by_region(group, degree, setting)
+    translate = (
+        coefficients.nodal if interpolated or setting.method.nodal else coefficients.integrated
+    )
+    value = merged(
+        [p.with_tree(clipped(p.tree, setting.case.equation.bounds)) for p in group], translate
+    )
+    value = Interpolated(value) if interpolated else value
+    value = setting.treat(value) if "u" in group[0].names else value
+    return [Term(confine(value, group[0].tree, region_of(group)), degree)]
 
-    A `where` is left whole if a factor from inside it is not finite everywhere.
-    """
-    products, rest = separate(piece.tree, expand=checker is None)
-    if checker is None or not (piece.tree.jumps and "t" in piece.names):
-        return products, rest
-    factors = [piece.with_tree(factor) for product in products for factor in product]
-    if checker.is_finite(factors, nodal=nodal):
-        return products, rest
-    return separate(piece.tree, branches=False)
+
+def _interpolated_by_region(group: Field, degree: int, setting: Setting) -> list[Term]:
+    """A node has no one region, so only constant factors may be taken out of an interpolant."""
+    weights = weights_by_factor(group, setting)
+    if any(piece.names for field in weights.values() for piece in field):
+        return [term for piece in group for term in _general([piece], degree, setting)]
+    terms = []
+    for factor, field in weights.items():
+        term = Term(merged(field, setting.coefficients.nodal)) * smooth_factor(
+            factor, setting, interpolated=True
+        )
+        terms.append(Term(confine(term.value, factor, region_of(field)), degree))
+    return terms
 
 
-def _projection(field: Field, method: Galerkin) -> FixedFunction:
-    """Project the data in L2. That has their own load vector, and one form serves all data."""
+def _steady(field: Field, setting: Setting) -> Term:
+    """Return a function with the load of data that depend on the place alone."""
+    method, resolver = setting.exact, setting.resolver
+    if setting.case.space.reaction != "quadrature":
+        return (
+            resolver.stand_in(field)
+            if resolver.is_missed(field, None)
+            else _interpolant(field, setting)
+        )
+    # The projection has the data's own load vector, and one form serves all data.
     function = FixedFunction(method.V)
     if len(field) == 1 and not field[0].names:
         function.x.array[:] = field[0].tree.value
     else:
-        project_l2(function, method, load_vector(method.V, field))
-    return function
+        project_l2(function, method, resolver.load(field))
+    return method.term(function)
 
 
-def _interpolant(field: Field, method: Galerkin) -> Expr:
+def _interpolant(field: Field, setting: Setting) -> Term:
     """Interpolate the data region by region, so that a node between two has a share from each."""
-    x, total = nodes_of(method.V), 0
+    V, x = setting.method.V, nodes_of(setting.method.V)
+    if len(field) == 1:
+        function = FixedFunction(V)
+        function.x.array[:] = np.nan_to_num(field[0].tree.at(x), posinf=0, neginf=0)
+        return setting.method.term(function)
+    broken = fem.functionspace(V.mesh, basix.ufl.wrap_element(_discontinuous(V)))
+    function = FixedFunction(broken)
     for piece in field:
-        if piece.tree != ZERO or len(field) == 1:
-            function = FixedFunction(method.V)
-            values = piece.tree.at(x)
-            # The checks have found them finite within the region.
-            function.x.array[:] = np.where(np.isfinite(values), values, 0)
-            total += confine(function, ONE, piece.region)
-    return total
+        values = piece.tree.at(x[:, V.dofmap.list[piece.region.cells]])
+        # The checks have found the whole source finite there.
+        function.x.array[broken.dofmap.list[piece.region.cells]] = np.nan_to_num(
+            values, posinf=0, neginf=0
+        )
+    return setting.method.term(function)
+
+
+def _discontinuous(V: fem.FunctionSpace) -> basix.finite_element.FiniteElement:
+    own = V.element.basix_element
+    return basix.create_element(
+        own.family, own.cell_type, own.degree, own.lagrange_variant, discontinuous=True
+    )

@@ -3,7 +3,6 @@
 Nothing here communicates. Rank 0 does the work, through `parallel.on_root`.
 """
 
-from fracfem.jobs.results.records import Notes, Summary, FrameNotes
 import errno
 import fcntl
 import json
@@ -13,9 +12,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from fracfem.errors import InputError, RunError
+from fracfem.jobs.results.records import Summary
 from fracfem.storage.leases import Lease, Taken, is_local
 
 LEDGER = ".fracfem"  # lists the names that fracfem has taken, one to a line
@@ -90,8 +89,8 @@ class Folder:
                 f"Results cannot go in {self.path}: {nearest} is not a folder that you may write "
                 "in. Choose another with --output or output.directory."
             )
-        for name in sorted(set(names) - self.owned()):
-            if os.path.lexists(self.path / name):
+        for name in sorted(names):
+            if self.is_foreign(name):
                 raise InputError(
                     f"{self.path / name} is in the way, and fracfem did not write it. "
                     "Move it, or choose another folder with --output."
@@ -120,10 +119,18 @@ class Folder:
             file.truncate()
         draft.replace(self.path / name)
 
-    def reserve_summary(self) -> None:
-        """Set room aside, so that a run that fills the disk can still say so."""
-        self._draft(SUMMARY).unlink(missing_ok=True)
-        self._draft(SUMMARY).write_bytes(b" " * SUMMARY_ROOM)
+    def reserve(self, name: str, size: int) -> None:
+        """Set room aside for a file that will be needed if the disk fills."""
+        self.free(name)
+        self._draft(name).write_bytes(b" " * size)
+
+    def free(self, name: str) -> None:
+        """Give back the room that was set aside for a file."""
+        self._draft(name).unlink(missing_ok=True)
+
+    def is_foreign(self, name: str) -> bool:
+        """Tell whether something of this name is here that fracfem did not write."""
+        return name not in self.owned() and os.path.lexists(self.path / name)
 
     def write_summary(self, summary: Summary) -> None:
         self.write(SUMMARY, json.dumps(_strict(summary), indent=2, allow_nan=False) + "\n")

@@ -1,19 +1,16 @@
 """Fields at the times that a case asks for, which seldom are the times of its steps."""
 
-from fracfem.plots.png_files import PANELS
-from fracfem.jobs.results.records import Notes, Summary, FrameNotes
-import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from fracfem.jobs.results.run_plots import Pictures
 from fracfem.errors import warn
+from fracfem.jobs.results.records import FrameNotes
+from fracfem.jobs.results.run_plots import Pictures
+from fracfem.plots.png_files import PANELS
 from fracfem.storage.field_series import FieldWriter
-
 
 
 def frame_times(times: Sequence[float] | None, frames: int | None, end: float) -> list[float]:

@@ -1,19 +1,16 @@
 """What is measured at every step. It costs microseconds, and one collective call."""
 
-from fracfem.jobs.results.records import Notes, Summary, FrameNotes
-from fracfem.cases.building.builder import Setup
-from fracfem.cases.case import Case
-from fracfem.jobs.results.measures import MEASURES
 import math
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
-from fracfem.assembly.norms import Exact, NodalError, integral_weights, l2_norm
-from fracfem.geometry.probes import Probes
+from fracfem.assembly.norms import NodalError, gradient_norm, integral_weights, l2_norm
+from fracfem.cases.building.builder import Setup
+from fracfem.cases.case import Case
+from fracfem.jobs.results.measures import MEASURES
+from fracfem.jobs.results.records import Notes, Summary
 from fracfem.parallel import largest
 
 ROWS_AT_ONCE = 1024
@@ -26,8 +23,10 @@ class Monitor:
         self._space, self._array = setup.problem.u.function_space, setup.problem.u.x.array
         self._comm, self._exact = self._space.mesh.comm, setup.exact
         self._owned = self._array[: self._space.dofmap.index_map.size_local]
-        self._weights = integral_weights(self._space)
+        self._weights = integral_weights(self._space) if setup.weights is None else setup.weights
         self._error_at = NodalError(self._space, setup.exact) if setup.exact else None
+        self._exact_gradient = setup.exact_gradient
+        self._errors: list[tuple[float, float]] = []
         self._measures = [make(case, setup) for make in MEASURES]
         self.columns, self._places = ["t", "integral", "min", "max"], []
         for measure in filter(lambda measure: measure.columns, self._measures):
@@ -59,8 +58,9 @@ class Monitor:
         for measure, place in self._places:
             row[place] = measure.share(t)
         self.low, self.high = low, high
-        if error > self._worst:
-            self._worst = error
+        if self._error_at and t > 0:
+            self._worst = max(self._worst, error)
+            self._errors.append((t, error))
         return urgency
 
     @property
@@ -78,6 +78,11 @@ class Monitor:
             self._comm.Allreduce(MPI.IN_PLACE, rows)
         return rows
 
+    def take_errors(self) -> np.ndarray:
+        """Return the time and the largest nodal error of each step since the last call."""
+        errors, self._errors = self._errors, []
+        return np.array(errors)
+
     def notes(self) -> Notes:
         """What a resumed run needs, as of the last rows taken."""
         return {"extremes": [self._lowest, self._highest, self._worst]}
@@ -86,6 +91,7 @@ class Monitor:
         """The entries `final`, `range` and `error`, with u at time t. It ends the rows."""
         self.take_rows()
         self.measure(t)
+        self.take_errors()
         row = dict(zip(self.columns, self.take_rows()[0].tolist(), strict=True))
         final: dict[str, object] = {"l2_norm": l2_norm(self._space, self._array)}
         final |= {name: row[name] for name in ("integral", "min", "max")}
@@ -97,5 +103,6 @@ class Monitor:
                 "l2": l2_norm(self._space, self._array, self._exact, t),
                 "max": largest(self._comm, self._error_at(self._array, t)),
                 "max_all_times": self._worst,
+                "h1": gradient_norm(self._space, self._array, self._exact_gradient, t),
             }
         return entries

@@ -1,6 +1,5 @@
 """The plots of a run."""
 
-from fracfem.cases.case import Case
 from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
@@ -8,12 +7,14 @@ from time import perf_counter
 import numpy as np
 from dolfinx import fem
 
+from fracfem.cases.case import Case
 from fracfem.jobs.results.step_table import Series
-from fracfem.plots.png_files import Snapshots, plot_field, plot_series, plot_steps
 from fracfem.parallel import together
+from fracfem.plots.png_files import Snapshots, plot_errors, plot_field, plot_series, plot_steps
 
 PANELS = ".snapshots.npz"  # the snapshots so far, kept beside a checkpoint
 PLOTS = ("field.png", "snapshots.png", "probes.png", "range.png", "steps.png")
+ERROR_PLOT = "errors.png"
 
 
 class Pictures:
@@ -23,6 +24,7 @@ class Pictures:
         started = perf_counter()
         self._directory, self._u = directory, u
         self._snapshots = Snapshots(u.function_space)
+        self.unsaved: dict[float, np.ndarray] = {}  # u at the snapshots since the last `save`
         if resumed_at is not None:
             self._snapshots.load(directory / PANELS, resumed_at)
         self.seconds = perf_counter() - started  # on snapshots, which are no part of the stepping
@@ -30,12 +32,16 @@ class Pictures:
     def add(self, array: np.ndarray, t: float) -> None:
         started = perf_counter()
         self._snapshots.add(array, t)
+        self.unsaved[t] = array.copy()
         self.seconds += perf_counter() - started
 
     def save(self) -> None:
         self._snapshots.save(self._directory / PANELS)
+        self.unsaved.clear()
 
-    def draw(self, t: float, case: Case, series: Series | None, frames: int) -> None:
+    def draw(
+        self, t: float, case: Case, series: Series | None, errors: Series | None, frames: int
+    ) -> None:
         """Draw all the plots, with u at time t and so many frames saved. Collective."""
         field, snapshots, probes, extremes, steps = (self._directory / name for name in PLOTS)
         space = self._u.function_space
@@ -53,6 +59,8 @@ class Pictures:
                     plot_series(extremes, times, {"max": columns["max"], "min": columns["min"]})
                 if case.time.steps is None:
                     plot_steps(steps, times)
+            if errors is not None and t > 0:
+                plot_errors(self._directory / ERROR_PLOT, *errors.read().values())
 
 
 def _label(number: int, point: Sequence[float]) -> str:

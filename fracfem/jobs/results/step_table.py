@@ -1,4 +1,4 @@
-"""series.csv, which a resumed run cuts back to its checkpoint. Only rank 0 holds one."""
+"""A table with a row for each step, which a resumed run cuts back to its checkpoint. On rank 0."""
 
 import os
 import zlib
@@ -47,7 +47,9 @@ class Series:
         return self.mark
 
     def read(self) -> dict[str, np.ndarray]:
-        table = np.loadtxt(self._path, delimiter=",", skiprows=1, ndmin=2)
+        table = np.empty((0, len(self.columns)))
+        if self.mark.size > len(",".join(self.columns)) + 1:
+            table = np.loadtxt(self._path, delimiter=",", skiprows=1, ndmin=2)
         return dict(zip(self.columns, table.T, strict=True))
 
     def close(self) -> None:

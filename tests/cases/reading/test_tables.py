@@ -58,7 +58,7 @@ def test_defaults(path):
     assert (output.frames, output.plots, output.checkpoint_seconds) == (20, True, 600)
     assert output.directory == Path("results", "plate")
     grid = read(path, "space.method=finite-difference")
-    assert (grid.mesh.cell, grid.space.projection) == ("quadrilateral", "interpolate")
+    assert (grid.mesh.cell, grid.space.projection) == ("quadrilateral", "auto")
 
 
 def test_an_expression_stands_wherever_a_number_may(path):

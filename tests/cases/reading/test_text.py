@@ -158,3 +158,19 @@ def test_a_setting_is_a_toml_value_or_else_a_string(read):
 def test_a_wrong_setting_is_named(read, setting, message):
     with pytest.raises(InputError, match=message):
         read(CASE, setting)
+
+
+@pytest.mark.parametrize("name", ['disc 2" wide', 'a = True, [1,5, 2] # "b"', "tab\there", "it's"])
+def test_valid_toml_that_means_what_it_says_is_not_repaired(tmp_path, name):
+    tables = {"mesh": {"shape": "interval", "cells": 2}, "equation": {"alpha": 1}}
+    tables |= {"time": {"end": 1, "steps": 1}, "output": {"directory": tmp_path / name}}
+    (tmp_path / "again.toml").write_text(read_case(tables).to_toml())
+    assert read_case(tmp_path / "again.toml").output.directory == tmp_path / name
+
+
+@pytest.mark.parametrize("written", [r'{ directory = "runs\new\" }', r'{ directory = "runs\new" }'])
+def test_a_windows_path_is_understood_in_an_inline_table(tmp_path, written):
+    text = "mesh = { shape = 'interval', cells = 2 }\nequation.alpha = 1"
+    text += "\ntime = { end = 1, steps = 1 }"
+    (tmp_path / "case.toml").write_text(f"{text}\noutput = {written}\n")
+    assert read_case(tmp_path / "case.toml").output.directory == tmp_path / "runs" / "new"
