@@ -8,6 +8,8 @@ from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
+import numpy as np
+
 import fracfem
 
 HERE = Path(__file__).parent
@@ -37,6 +39,18 @@ def study(case, settings, *, refine="time", levels=1, reference_steps=None):
             overrides=[*overrides, "output.plots=false"],
             output=output,
         )
+
+
+def columns(case, settings, table):
+    """Run a case in this folder, and return the columns of one of the tables that it writes."""
+    comm = MPI.COMM_WORLD
+    overrides = [f"{key}={value}" for key, value in settings.items()]
+    with TemporaryDirectory() as own:
+        output = Path(comm.bcast(own))
+        overrides += ["output.plots=false", "output.frames=0"]
+        fracfem.run_case(HERE / case, overrides=overrides, output=output)
+        rows = np.loadtxt(output / table, delimiter=",", skiprows=1) if comm.rank == 0 else None
+    return comm.bcast(rows).T
 
 
 def say(text):

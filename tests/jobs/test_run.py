@@ -25,7 +25,9 @@ def test_the_summary_and_the_series_hold_the_known_values(tmp_path):
     final = {"l2_norm": math.sqrt(20 / 3), "integral": 2.5, "min": 1, "max": 4}
     assert summary["final"] == pytest.approx(final)
     assert summary["range"] == pytest.approx([0, 4])
-    assert summary["error"] == pytest.approx({"l2": 0, "max": 0, "max_all_times": 0}, abs=1e-8)
+    assert summary["error"] == pytest.approx(
+        {"l2": 0, "max": 0, "max_all_times": 0, "h1": 0}, abs=1e-8
+    )
     assert set(summary["seconds"]) == {"assembly", "solves", "history", "output", "other"}
     assert sum(summary["seconds"].values()) == pytest.approx(summary["stepping_seconds"])
     header = (tmp_path / "results/plane/series.csv").read_text().splitlines()[0]
@@ -38,7 +40,9 @@ def test_errors_are_measured_against_the_exact_solution(tmp_path):
     # This differs from the solution by x²(2 - t), which is largest after the first step.
     wrong = "equation.exact=t * (1 + x + 2*y) + x^2 * (2 - t)"
     summary = run_case(write_case(tmp_path, PLANE), overrides=[wrong])
-    assert summary["error"] == pytest.approx({"l2": 5**-0.5, "max": 1, "max_all_times": 1.999})
+    assert summary["error"] == pytest.approx(
+        {"l2": 5**-0.5, "max": 1, "max_all_times": 1.999, "h1": (4 / 3) ** 0.5}
+    )
 
 
 def test_an_exact_solution_that_is_not_finite_early_on_gets_a_warning(tmp_path):

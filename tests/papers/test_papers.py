@@ -8,9 +8,9 @@ from support import ROOT, python
 PAPERS = ROOT / "demos" / "papers"
 
 
-def demo(name, *arguments):
+def demo(name, *arguments, **options):
     """The tables that a demo prints, each a list of dicts by the titles of the columns."""
-    done = python(PAPERS / f"{name}.py", *arguments)
+    done = python(PAPERS / f"{name}.py", *arguments, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     tables = []
     for block in done.stdout.strip().split("\n\n"):
@@ -104,3 +104,19 @@ def test_lopez_fernandez_plociniczak_orders_and_history():
     for row in porous:
         assert float(row["fracfem"]) == pytest.approx(1, abs=0.05)
     assert int(timing["vectors,fast"]) <= 90 < int(timing["steps"]) <= int(timing["direct"])
+
+
+def test_the_bounds_at_each_time_are_sharp(tmp_path):
+    rows, _ = demo("errors_in_time", cwd=tmp_path)
+    assert [row["grading"] for row in rows[::2]] == ["1.2", "2", "3", "1"]
+    for coarse, fine in zip(rows[::2], rows[1::2], strict=True):
+        assert float(fine["largest"]) == pytest.approx(float(coarse["largest"]), rel=0.25)
+    assert (tmp_path / "results" / "errors_in_time.png").exists()
+
+
+def test_le_stynes_both_orders_as_alpha_tends_to_one():
+    (rows,) = demo("le_stynes")
+    assert [row["largest_alpha"] for row in rows] == ["0.9", "0.9999"] * 2
+    for row in rows:
+        assert float(row["order_u"]) == pytest.approx(2, abs=0.1)
+        assert float(row["order_grad_w"]) == pytest.approx(1, abs=0.1)

@@ -105,20 +105,20 @@ class Resolver:
         V, comm = self._method.V, self._method.mesh.comm
         load = load_vector(V, field)
         patch = self._patch(field)
-        if patch is None or not is_rough(patch, 0.0, comm.allreduce(np.abs(load).sum())):
+        if patch is None or not is_rough(patch, 0.0):
             return load
+        # The usual load is the more accurate, unless it has missed something.
         for thorough in (False, True):
             found = Subdivision(patch, 0.0, thorough=thorough)
             moments = found.moments(V.element.basix_element)[0]
             true = np.bincount(V.dofmap.list[patch.cells].ravel(), moments.ravel(), len(load))
-            if found.doubt > ALLOWED * found.size:
+            if unresolved := found.doubt > ALLOWED * found.size:
                 warn_unresolved(found.key)
-                break
             if mismatch(comm, self._owned(load), self._owned(true)) <= ALLOWED * found.size:
                 return load
-        # What the first rule found lies in the doubt of the second, unless it missed something.
-        close = mismatch(comm, self._owned(load), self._owned(true)) <= ALLOWED * found.size
-        return load if close or self._kept_as_it_was(field) else true
+            if unresolved:
+                break
+        return load if self._kept_as_it_was(field) else true
 
     def mend(self, u: fem.Function, field: Field) -> None:
         """Mend the nodal values of a whole field at t = 0, where they lose or invent mass."""

@@ -64,7 +64,7 @@ class NodalStandIn(StandIn):
         loads, masses = by_rule(patch, vertex_rule(patch), linear_element(patch), t)
         off_face = masses <= ROUNDING * masses.max(axis=1, keepdims=True)
         loads[off_face] = masses[off_face] = 0
-        if is_rough(patch, t):
+        if is_rough(patch, t, at_all=True):
             found = self.subdivided(t, thorough)
             true, sampled = found.moments(linear_element(patch))
             true += _means(true, sampled) * (masses - sampled)

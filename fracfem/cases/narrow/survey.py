@@ -47,12 +47,16 @@ def has_jumps(patch: Patch) -> bool:
     return any(node.operation in COMPARISONS and node.names & SPACE for node in nodes)
 
 
-def is_rough(patch: Patch, t: float, size: float | None = None) -> bool:
-    """Tell whether the data may hide anything, or anything of account beside ∫ |f|. Collective."""
-    rough, comm = patch.bounds(patch.whole, t).rough, patch.mesh.comm
-    if not comm.allreduce(bool(rough.any()), op=MPI.LOR):
+def is_rough(patch: Patch, t: float, *, at_all: bool = False) -> bool:
+    """Tell whether the data may hide anything of account, or anything at all. Collective."""
+    found, comm = patch.bounds(patch.whole, t), patch.mesh.comm
+    if not comm.allreduce(bool(found.rough.any()), op=MPI.LOR):
         return False
-    return size is None or comm.allreduce(rough @ patch.whole_volumes) > NEGLIGIBLE * size
+    if at_all:
+        return True
+    least = np.fmax(np.fmax(found.low, -found.high), 0)
+    hidden, seen = comm.allreduce(np.array([found.rough, least]) @ patch.whole_volumes)
+    return hidden > NEGLIGIBLE * seen
 
 
 def mismatch(comm: MPI.Comm, plain: np.ndarray, true: np.ndarray) -> float:
@@ -72,18 +76,13 @@ def misses(
     The error of a rule on smooth data is its error of discretisation, and does not count.
     `strictly` is for a time that stands for others, at which the data lie otherwise in the cells.
     """
-    if not is_rough(patch, t):
-        return False
-    comm, element, jumps = (
-        patch.mesh.comm,
-        linear_element(patch),
-        has_jumps(patch) and not only_totals,
-    )
-    plain = by_rule(patch, rule, element, t)[0].sum(axis=1)
-    if not (jumps or is_rough(patch, t, comm.allreduce(np.abs(plain).sum()))):
+    jumps = has_jumps(patch) and not only_totals
+    if not is_rough(patch, t, at_all=jumps):
         return False
     if jumps and strictly:
         return True
+    comm, element = patch.mesh.comm, linear_element(patch)
+    plain = by_rule(patch, rule, element, t)[0].sum(axis=1)
     found = Subdivision(patch, t)
     true, rough = found.moments(element)[0].sum(axis=1), found.bounds.rough > 0
     allowed = NEGLIGIBLE * found.size + found.doubt if strictly else ALLOWED * found.size

@@ -2,12 +2,14 @@
 
 from typing import Any, TypedDict
 
+from fracfem.storage.field_series import Frame
+
 # The content of summary.json. Its keys depend on the case, and the manual lists them.
 type Summary = dict[str, Any]
 
 
 class FrameNotes(TypedDict):
-    kept: list[Any]  # the field writer's own record of each frame
+    kept: list[Frame]
     saved: list[float]
 
 
