@@ -10,10 +10,13 @@ from support import ROOT, python
         (2, "koptevas or a_jump or porous or with_a_drift or (particles_gather and lumped)"),
         (2, "mixed_conditions or rough_data or bad_data or peclet or m_matrix or by_region"),
         (3, "ends_of_an_interval or ring_keeps or ritz_projection_weighs"),
+        (3, "for_a_moment or narrow_exchange or node_on_a_jump"),
     ],
-    ids=["known values", "building", "few cells"],
+    ids=["known values", "building", "few cells", "narrow data"],
 )
 def test_on_several_ranks(ranks, chosen):
-    paths = [ROOT / "tests" / "cases" / name for name in ("test_known_values.py", "building")]
+    paths = [
+        ROOT / "tests" / "cases" / name for name in ("test_known_values.py", "building", "narrow")
+    ]
     done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *paths, "-k", chosen, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fracfem.cases.reading.scope import VARIABLES, Scope
+from fracfem.expressions.gradients import gradient
 from fracfem.expressions.intervals import bounds
-from fracfem.expressions.slopes import gradient
 
 TEXTS = [
     "x*y - x*x/(2 + y) + (x - y)^3 - (x + t)^2 + 1/(x - 3)^3",

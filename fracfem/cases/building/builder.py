@@ -22,7 +22,7 @@ from fracfem.cases.case import Case
 from fracfem.cases.reading.time_tables import TOLERANCE
 from fracfem.cases.terms import TERMS
 from fracfem.errors import InputError
-from fracfem.expressions.slopes import gradient
+from fracfem.expressions.gradients import gradient
 from fracfem.geometry.domain import Domain
 from fracfem.models.fokker_planck import diffusion_and_drift, fokker_planck
 from fracfem.models.space_fractional import space_fractional
