@@ -5,11 +5,14 @@ Defaults are filled in, and a key that does not apply to the case is None.
 
 import json
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.tree import Expression
+from fracfem.storage.tables.request import Request
+from fracfem.storage.tables.rows import Rows
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -106,9 +109,19 @@ class Output:
     checkpoint_seconds: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class Data:
+    """A [data.NAME]: its keys, the rows that they give, and those as a function."""
+
+    request: Request
+    between: str
+    rows: Rows
+    lookup: Lookup
+
+
 # The tables of a case file, in their order, and the keys that each takes.
 TABLES = (Mesh, Equation, Boundary, Space, Time, Solver, Output)
-KEYS = {table.__name__.lower(): [field.name for field in fields(table)] for table in TABLES}
+KEYS = {table.__name__.lower(): [key.name for key in fields(table)] for table in TABLES}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +138,7 @@ class Case:
     time: Time
     solver: Solver
     output: Output
+    data: dict[str, Data] = field(default_factory=dict)
     # No key: True for a run that release 0.1.0 began. Its checkpoint holds it to that release's
     # grading, comparisons and quadrature, which lean a little on the units and miss narrow data.
     legacy: bool = False
@@ -132,7 +146,11 @@ class Case:
     def to_toml(self) -> str:
         """Return the text of the case as it is run, which runs again from any folder."""
         blocks = []
-        for name, table in self._tables():
+        data = [
+            (f"data.{_key(name)}", _entries(table.request) | {"between": table.between})
+            for name, table in self.data.items()
+        ]
+        for name, table in self._tables() + data:
             if name == "output" and not self.output.directory.is_absolute():
                 del table["directory"]
             lines = [f"{_key(key)} = {_toml(value)}" for key, value in table.items()]
@@ -144,9 +162,14 @@ class Case:
     def identity(self) -> dict[str, str]:
         """Return all that decides the answer, by dotted key. Checkpoints hold this very spelling.
 
-        Paths are left out, since folders move. A checkpoint knows its own mesh.
+        Paths are left out, since folders move. A checkpoint knows its own mesh, and a table
+        counts by its numbers.
         """
-        return {
+        data = {
+            f"data.{name}": f"{len(d.rows.values)} rows, {d.between}, checksum {d.rows.checksum}"
+            for name, d in self.data.items()
+        }
+        return data | {
             f"{name}.{key}": _toml(value, compact=True)
             for name, table in self._tables()
             for key, value in table.items()

@@ -140,17 +140,36 @@ FUNCTIONS: dict[str, Operation] = {
     "cosh": np.cosh,
     "tanh": np.tanh,
     "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "log10": np.log10,
+    "atan2": np.arctan2,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "mod": np.mod,
     "gamma": _special("gamma"),
     "bessel_j": _special("jv"),
     "mittag_leffler": mittag_leffler,
 }
 SPECIAL = ("gamma", "bessel_j", "mittag_leffler")
-OPERATIONS: dict[str, Operation] = {
-    "+": np.add,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "negate": np.negative,
-    **{symbol: _comparison(compare) for symbol, compare in COMPARISONS.items()},
-    **FUNCTIONS,
-}
+STEPWISE = ("floor", "ceil", "mod")
+
+
+class _Operations(dict[str, Operation]):
+    def __missing__(self, operation: str) -> Operation:
+        """Let the lookup of a table stand for itself."""
+        if callable(operation):
+            return operation
+        raise KeyError(operation)
+
+
+OPERATIONS = _Operations(
+    {
+        "+": np.add,
+        "*": np.multiply,
+        "/": np.divide,
+        "^": np.power,
+        "negate": np.negative,
+        **{symbol: _comparison(compare) for symbol, compare in COMPARISONS.items()},
+        **FUNCTIONS,
+    }
+)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fracfem.expressions.functions import COMPARISONS, OPERATIONS, SPECIAL
+from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.tree import AXES, SPACE, Node
 
 # Special functions take no complex step. They are differenced over this share of their scale.
@@ -43,6 +44,14 @@ def _partial(
     """Return the derivative of an operation by one of its operands."""
     first, own = values[0], values[index]
     match operation:
+        case Lookup():
+            return operation.function.slope(index, *values)
+        case "floor" | "ceil":
+            return 0.0
+        case "mod":
+            return -np.floor_divide(*values) if index else 1.0
+        case "atan2":
+            return (-first if index else values[1]) / (first**2 + values[1] ** 2)
         case "+":
             return 1.0
         case "*":

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfem.expressions.functions import COMPARISONS, OPERATIONS
+from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.tree import AXES, SPACE, Node
 
 # The widest range that is resolved: of the argument of an exponential, of a wave (a little over a
@@ -21,6 +22,9 @@ WHOLLY_ROUGH = 4  # times such a range, all of a function's variation counts as 
 SMOOTH_POWERS = (0, 1, 2, 3, 4)
 # A base whose size falls below this share of its greatest has a zero in the box.
 VANISHING = 1e-14
+# An argument whose roughness is below this share of its size is smooth but for rounding.
+TRACE = 1e-12
+INFINITE = np.array(np.inf)
 
 
 class Bounds(NamedTuple):
@@ -76,6 +80,25 @@ def _apply(node: Node, operands: list[Bounds], cap: float) -> Bounds:
             return _power(a, b.low if operation == "^" else 0.5, cap)
         case "log":
             return _logarithm(a, cap)
+        case "log10":
+            return Bounds(*(part / np.log(10) for part in _logarithm(a, cap)))
+        case "erfc":
+            ends = OPERATIONS[operation](a.high), OPERATIONS[operation](a.low)
+            return _through(a, *ends, (a.high - a.low) / GROWTH)
+        case "floor" | "ceil":
+            return Bounds(OPERATIONS[operation](a.low), OPERATIONS[operation](a.high), INFINITE)
+        case "mod":
+            return _remainder(a, b)
+        case "atan2":
+            return _angle(a, b)
+        case Lookup():
+            lows, highs, roughs = zip(*operands, strict=True)
+            low, high, rough = operation.function.spread(lows, highs)
+            return Bounds(
+                low,
+                high,
+                np.where(sum(roughs) > TRACE * sum(o.size for o in operands), np.inf, rough),
+            )
         case "abs":
             return _through(
                 a, _least_size(a), a.size, np.where((a.low < 0) & (a.high > 0), np.inf, 0)
@@ -162,6 +185,24 @@ def _wave(a: Bounds, function: str) -> Bounds:
     ends = OPERATIONS[function](a.low), OPERATIONS[function](a.high)
     low = np.where(passes(crest + np.pi), -1.0, np.fmin(*ends))
     return _through(a, low, np.where(passes(crest), 1.0, np.fmax(*ends)), (a.high - a.low) / WAVE)
+
+
+def _remainder(a: Bounds, b: Bounds) -> Bounds:
+    turns = [np.floor_divide(p, q) for p in a[:2] for q in b[:2]]
+    unbroken = (reduce(np.minimum, turns) == reduce(np.maximum, turns)) & (_least_size(b) > 0)
+    taken = _product(b, Bounds(turns[0], turns[0], np.zeros(())))
+    within = a.low - taken.high, a.high - taken.low, a.rough + taken.rough
+    anywhere = np.fmin(b.low, 0), np.fmax(b.high, 0), INFINITE
+    return Bounds(*(np.where(unbroken, p, q) for p, q in zip(within, anywhere, strict=True)))
+
+
+def _angle(y: Bounds, x: Bounds) -> Bounds:
+    """Bound atan2, which takes its extremes at the corners of a box that is clear of its cut."""
+    corners = [np.arctan2(p, q) for p in y[:2] for q in x[:2]]
+    cut = (x.low <= 0) & (y.low < 0) & (y.high >= 0)
+    low = np.where(cut, -np.pi, reduce(np.fmin, corners))
+    high = np.where(cut, np.pi, reduce(np.fmax, corners))
+    return Bounds(low, high, np.where((high - low > WAVE / 2) | (x.rough + y.rough > 0), np.inf, 0))
 
 
 def _comparison(sign: str, a: Bounds, b: Bounds) -> Bounds:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fracfem.errors import InputError, suggest
 from fracfem.expressions.functions import COMPARISONS, FUNCTIONS
+from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.tree import Node, apply, join, number
 
 MAX_LENGTH = 20_000
@@ -21,6 +22,7 @@ TOKEN = re.compile(
     r"|(?P<sign>\*\*|[<>=!]=|\S)"
 )
 ARGUMENTS = {"where": (3,), "min": (2,), "max": (2,), "bessel_j": (2,), "mittag_leffler": (2, 3)}
+ARGUMENTS |= {"mod": (2,), "atan2": (2,)}
 DECIMAL_COMMA = "If that is a decimal comma, write a point: 0.5, not 0,5."
 HINTS = {
     "=": "Write == to compare.",
@@ -34,6 +36,7 @@ HINTS = {
 
 # What each name stands for. It is asked for late, and may refuse with an InputError.
 type Names = Mapping[str, Callable[[], Node]]
+type Tables = Mapping[str, Callable[[], Lookup]]
 
 
 class Token(NamedTuple):
@@ -46,14 +49,14 @@ class Unavailable(InputError):
     """A name that exists, but has no meaning under this key."""
 
 
-def parse(text: str, names: Names, key: str) -> Node:
+def parse(text: str, names: Names, key: str, tables: Tables | None = None) -> Node:
     """The tree of `text`, which stands under `key`."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"`{key}` is {len(text):,} characters long, and the limit is {MAX_LENGTH:,}. "
             "Move repeated numbers to [parameters]."
         )
-    parser = _Parser(text, names, key)
+    parser = _Parser(text, names, key, tables or {})
     tree = parser.comparison()
     parser.expect("")
     return tree
@@ -68,8 +71,8 @@ def names_in(text: str) -> list[str]:
 class _Parser:
     """Recursive descent, with one method for each level of binding, the loosest first."""
 
-    def __init__(self, text: str, names: Names, key: str) -> None:
-        self.text, self.names, self.key = text, names, key
+    def __init__(self, text: str, names: Names, key: str, tables: Tables) -> None:
+        self.text, self.names, self.key, self.tables = text, names, key, tables
         self.tokens = [
             Token(str(match.lastgroup), TYPESET.get(match[0], match[0]), match.start())
             for match in TOKEN.finditer(text)
@@ -147,7 +150,7 @@ class _Parser:
                 return self.names[word]()
             except Unavailable as reason:
                 raise self.error(token, str(reason)) from None
-        if word.lower() in FUNCTIONS:
+        if word.lower() in FUNCTIONS or word in self.tables:
             raise self.error(token, f"'{word}' is a function: write {word}(...).")
         if word in ("np", "numpy", "math", "ufl"):
             raise self.error(token, f"Leave out '{word}.', and write exp(x) or pi alone.")
@@ -156,10 +159,14 @@ class _Parser:
 
     def call(self, token: Token) -> Node:
         function = token.text.lower()
-        if function not in FUNCTIONS:
+        counts = ARGUMENTS.get(function, (1,))
+        if token.text in self.tables:
+            function = lookup = self.tables[token.text]()
+            counts = (lookup.arity,)
+        elif function not in FUNCTIONS:
             if token.text in self.names or token.text in CONSTANTS:
                 raise self.error(token, f"'{token.text}' is not a function. Write * to multiply.")
-            nearest = suggest("log" if function == "ln" else function, FUNCTIONS)
+            nearest = suggest("log" if function == "ln" else function, [*self.tables, *FUNCTIONS])
             raise self.error(token, f"Unknown function '{token.text}'. {nearest}")
         self.take()
         arguments, commas = [self.comparison()], list[Token]()
@@ -168,13 +175,12 @@ class _Parser:
             arguments.append(self.comparison())
         self.expect(")")
         tight = [comma for comma in commas if self.within_number(comma)]
-        counts = ARGUMENTS.get(function, (1,))
         if len(arguments) not in counts and not (function in ("min", "max") and commas):
             wanted = " or ".join(map(str, counts)) + (
                 " argument" if counts == (1,) else " arguments"
             )
             hint = f" {DECIMAL_COMMA}" if tight else ""
-            raise self.error(token, f"{function} takes {wanted}, not {len(arguments)}.{hint}")
+            raise self.error(token, f"{token.text} takes {wanted}, not {len(arguments)}.{hint}")
         # With spaces after its other commas, max(u, 0,5) may well mean max(u, 0.5).
         if tight and function != "where" and any(self.text[c.start + 1] == " " for c in commas):
             raise self.error(tight[0], f"{DECIMAL_COMMA} If not, put a space after it.")

@@ -4,7 +4,17 @@ import math
 from itertools import product
 
 from fracfem.expressions.functions import COMPARISONS, SPECIAL
-from fracfem.expressions.tree import ONE, SPACE, ZERO, Node, apply, join, number, variable
+from fracfem.expressions.tree import (
+    ONE,
+    SPACE,
+    ZERO,
+    Node,
+    apply,
+    is_pieced,
+    join,
+    number,
+    variable,
+)
 
 MAX_PRODUCTS = 32
 LARGEST_WHOLE = 1e6
@@ -99,7 +109,7 @@ def template(tree: Node) -> tuple[Node, dict[str, float]]:
         if not node.names:
             numbers[name := f"#{len(numbers)}"] = node.value
             return variable(name)
-        if not operands or node.operation in SPECIAL:
+        if not operands or node.operation in SPECIAL or is_pieced(node.operation):
             return node
         if node.operation == "^" and whole(node.operands[1]) is not None:
             operands[1] = node.operands[1]

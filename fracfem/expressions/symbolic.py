@@ -4,12 +4,16 @@ import math
 import operator
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
+from fracfem.expressions import formulas
+from fracfem.expressions.breaks import breaks
+from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.structure import whole
 from fracfem.expressions.tree import AXES, Node
 from fracfem.forms.coefficients import FixedConstant, FixedFunction, TimedConstant, TimedFunction
@@ -25,6 +29,12 @@ NATIVE: dict[str, Callable[..., Expr]] = {
     "max": ufl.max_value,
     "abs": abs,
     "log": ufl.ln,
+    "log10": lambda x: ufl.ln(x) / math.log(10),
+    "atan2": ufl.atan2,
+    "erfc": formulas.erfc,
+    "floor": formulas.floor,
+    "ceil": lambda x: -formulas.floor(-x),
+    "mod": formulas.mod,
     **{
         f: getattr(ufl, f)
         for f in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf")
@@ -32,6 +42,8 @@ NATIVE: dict[str, Callable[..., Expr]] = {
 }
 # Up to this, a whole power is written as a product, which is far quicker than C's pow.
 MAX_FACTORS = 8
+# A table of place with up to so many rows is written into the form. A table of u must be.
+SHORT_TABLE, LONGEST_TABLE_OF_U = 32, 1000
 # Stirling's series for log Γ: the Bernoulli numbers B_2k over 2k(2k − 1).
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 SHIFT = 12  # of the argument, at which the series has all its digits
@@ -64,7 +76,7 @@ class Translator:
         if not node.operands:
             variable = self._variables.get(node.operation)
             return FixedConstant(self._mesh, 0.0) if variable is None else variable
-        if node.names == {"t"} and not (node.jumps or open_time):
+        if node.names == {"t"} and (node.pieced or not (node.jumps or open_time)):
             return self._tabulated(node)
         if node.operation in CONDITIONS:
             return ufl.conditional(self._test(node), 1.0, 0.0)
@@ -74,6 +86,8 @@ class Translator:
             return self(operand, open_time=open_time)
 
         match node.operation:
+            case Lookup() as lookup:
+                return self._looked_up(node, lookup)
             case "where":
                 return ufl.conditional(self._test(first), *map(inner, node.operands[1:]))
             case "^" if (exponent := whole(last)) is not None:
@@ -93,8 +107,22 @@ class Translator:
             )
         return self._tabulated(node)
 
+    def _looked_up(self, node: Node, lookup: Lookup) -> Expr:
+        grid, values = lookup.grid, lookup.function.values
+        if "u" in node.names and (grid is None or values.size > LONGEST_TABLE_OF_U):
+            raise InputError(
+                f"`data.{lookup.name}` takes u as an argument, so it may have at most "
+                f"{LONGEST_TABLE_OF_U:,} distinct rows, which must fill a grid. It has "
+                f"{values.size:,}{'' if grid else ' scattered ones'}. Resample it."
+            )
+        if grid and ("u" in node.names or ("t" not in node.names and values.size <= SHORT_TABLE)):
+            return formulas.table(grid, [self(o, open_time=True) for o in node.operands])
+        # An interpolant overshoots at a jump, and might make a diffusion negative.
+        low, high = (FixedConstant(self._mesh, float(end)) for end in (values.min(), values.max()))
+        return ufl.min_value(ufl.max_value(self._tabulated(node), low), high)
+
     def _test(self, node: Node) -> Expr:
-        if node.operation in CONDITIONS:
+        if node.operation in CONDITIONS and not (node.pieced and node.names == {"t"}):
             return CONDITIONS[node.operation](*map(self._side, node.operands))
         return ufl.ne(self._side(node), 0.0)
 
@@ -114,10 +142,11 @@ class Translator:
         return power if exponent > 0 else 1 / power
 
     def _tabulated(self, node: Node) -> Expr:
+        foreseen = partial(breaks, node) if node.pieced else None
         if node.names == {"t"}:
-            return TimedConstant(self._mesh, lambda t: float(node.evaluate(t=t)))
+            return TimedConstant(self._mesh, lambda t: float(node.evaluate(t=t)), foreseen)
         if "t" in node.names:
-            return TimedFunction(self._store(), node.at)
+            return TimedFunction(self._store(), node.at, foreseen)
         function = FixedFunction(self._store())
         function.interpolate(node.at)
         return function

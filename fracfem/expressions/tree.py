@@ -12,7 +12,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfem.expressions.functions import COMPARISONS, OPERATIONS
+from fracfem.expressions.functions import COMPARISONS, OPERATIONS, STEPWISE
+from fracfem.expressions.lookups import Lookup
 
 AXES = ("x", "y", "z")
 SPACE = frozenset(AXES)
@@ -27,7 +28,8 @@ class Node:
     value: float = 0.0
     names: frozenset[str] = frozenset()  # the variables that it depends on
     depth: int = 0
-    jumps: bool = False  # whether it holds a comparison or a `where`
+    jumps: bool = False  # whether it holds a comparison, a `where` or a stepwise function
+    pieced: bool = False  # whether it holds a table or a stepwise function
 
     def evaluate(self, **variables: ArrayLike) -> np.ndarray:
         """Return the value for these variables, which broadcast. Where undefined, it is NaN."""
@@ -113,9 +115,21 @@ def apply(operation: str, *operands: Node) -> Node:
         with np.errstate(all="ignore"):
             return number(float(OPERATIONS[operation](*(np.float64(o.value) for o in operands))))
     depth = 1 + max(operand.depth for operand in operands)
-    jumps = operation in (*COMPARISONS, "where") or any(operand.jumps for operand in operands)
-    node = Node(operation, operands, names=names, depth=depth, jumps=jumps)
+    jumps = is_stepwise(operation) or operation in (*COMPARISONS, "where")
+    jumps |= any(operand.jumps for operand in operands)
+    pieced = is_pieced(operation) or any(operand.pieced for operand in operands)
+    node = Node(operation, operands, names=names, depth=depth, jumps=jumps, pieced=pieced)
     return _NODES.setdefault((operation, operands), node)
+
+
+def is_stepwise(operation: str) -> bool:
+    """Tell whether an operation is a function with jumps, or a table in steps."""
+    return operation.steps if isinstance(operation, Lookup) else operation in STEPWISE
+
+
+def is_pieced(operation: str) -> bool:
+    """Tell whether an operation is a function with jumps, or any table."""
+    return isinstance(operation, Lookup) or operation in STEPWISE
 
 
 def join(operation: str, nodes: Sequence[Node]) -> Node:

@@ -6,6 +6,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+# Given the end of a run: the last time before each jump of a coefficient, and before each bend.
+type Breaks = Callable[[float], tuple[np.ndarray, np.ndarray]]
+
 
 class FixedConstant(fem.Constant):
     """A constant that keeps its value throughout a run."""
@@ -18,9 +21,11 @@ class FixedFunction(fem.Function):
 class TimedConstant(fem.Constant):
     """A scalar function of time that Python evaluates."""
 
-    def __init__(self, mesh: Mesh, formula: Callable[[float], float]) -> None:
+    def __init__(
+        self, mesh: Mesh, formula: Callable[[float], float], breaks: Breaks | None = None
+    ) -> None:
         super().__init__(mesh, 0.0)
-        self._formula = formula
+        self._formula, self.breaks = formula, breaks
 
     def set_time(self, t: float) -> None:
         self.value = self._formula(t)
@@ -30,10 +35,13 @@ class TimedFunction(fem.Function):
     """A function of position, shape (3, points), and time, interpolated whenever time moves."""
 
     def __init__(
-        self, space: fem.FunctionSpace, formula: Callable[[np.ndarray, float], np.ndarray]
+        self,
+        space: fem.FunctionSpace,
+        formula: Callable[[np.ndarray, float], np.ndarray],
+        breaks: Breaks | None = None,
     ) -> None:
         super().__init__(space)
-        self._formula = formula
+        self._formula, self.breaks = formula, breaks
 
     def set_time(self, t: float) -> None:
         self.interpolate(lambda x: self._formula(x, t))

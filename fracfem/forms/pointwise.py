@@ -108,12 +108,19 @@ class Pointwise:
                 with np.errstate(all="ignore"):
                     self._values.append(task(*(self._values[operand] for operand in operands)))
         self._result = places[expression]
+        # Each array is let go after its last use, or a long table would hold thousands at once.
+        last_users = {o: place for place, _, operands in self._program for o in operands}
+        self._spent = [
+            [o for o in operands if last_users[o] == place] for place, _, operands in self._program
+        ]
 
     @np.errstate(all="ignore")  # both branches of a conditional are evaluated
     def __call__(self) -> Values:
         values = self._values.copy() if self._program else self._values
-        for place, task, operands in self._program:
+        for (place, task, operands), spent in zip(self._program, self._spent, strict=True):
             values[place] = task(*[values[operand] for operand in operands])
+            for operand in spent:
+                values[operand] = np.nan
         return values[self._result]
 
     def _task(self, node: Expr) -> tuple[Callable[..., Values], bool]:

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from fracfem.cases.building.builder import build
 from fracfem.cases.case import Case
+from fracfem.cases.reading.data_tables import warn_of_rows_left_out
 from fracfem.cases.reading.reader import CaseSource, read_case
 from fracfem.errors import InputError, RunError
 from fracfem.jobs.interrupts import Interrupts, holding_signals
@@ -25,6 +26,7 @@ from fracfem.jobs.resuming import INTERPOLATE, find_start
 from fracfem.jobs.summary import Account, closing_lines, opening_line
 from fracfem.parallel import on_root, together
 from fracfem.stack import check_stack
+from fracfem.storage.tables.rows import Rows
 from fracfem.threads import SingleThread
 
 type PathLike = str | os.PathLike[str]
@@ -159,8 +161,13 @@ def open_case(
     check_stack()
     if isinstance(overrides, str):
         overrides = [overrides]
+    rows: dict[str, Rows] = {}
+    with together(comm):  # only rank 0 opens the tables of data
+        first = read_case(source, overrides, rows) if comm.rank == 0 else None
+    rows = comm.bcast(rows) if comm.size > 1 else rows
     with together(comm):
-        case = read_case(source, overrides)
+        case = first or read_case(source, overrides, rows)
+    warn_of_rows_left_out(case.data)
     if output is not None and not os.fspath(output):
         raise InputError("--output is empty. Give a folder, or '.' for this one.")
     return case, Folder(Path(output or case.output.directory).expanduser())

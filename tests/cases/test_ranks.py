@@ -20,3 +20,10 @@ def test_on_several_ranks(ranks, chosen):
     ]
     done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *paths, "-k", chosen, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_tables_that_only_rank_0_can_read():
+    chosen = "two_arguments or bad_cell or across_jumps or (stiff_table and lumped) or in_series"
+    path = ROOT / "tests" / "cases" / "test_data.py"
+    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", path, "-k", chosen, ranks=3)
+    assert done.returncode == 0, done.stdout + done.stderr

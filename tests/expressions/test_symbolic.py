@@ -34,8 +34,21 @@ from scipy.special import j1
             "gamma(u) + gamma(-u/4) / 9 - bessel_j(1, u)",
             lambda u: math.gamma(u) + math.gamma(-u / 4) / 9 - j1(u),
         ),
+        (
+            "floor(3*u)/9 + ceil(-u) + mod(u, -0.9) + log10(u) + atan2(u, -1) + erfc(u)"
+            " + erfc(6*u) * exp(36*u^2)",
+            lambda u: (
+                math.floor(3 * u) / 9
+                + math.ceil(-u)
+                + u % -0.9
+                + math.log10(u)
+                + math.atan2(u, -1)
+                + math.erfc(u)
+                + math.erfc(6 * u) * math.exp(36 * u**2)
+            ),
+        ),
     ],
-    ids=["functions", "powers", "tests", "special"],
+    ids=["functions", "powers", "tests", "special", "stepwise"],
 )
 @pytest.mark.parametrize("method", ["galerkin", "lumped"])
 def test_a_source_in_u_means_what_it_says(source, formula, method):

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from fracfem.cases.case import Case
 from fracfem.expressions.functions import COMPARISONS
 from fracfem.expressions.structure import whole
-from fracfem.expressions.tree import AXES, Expression, Node, apply, number
+from fracfem.expressions.tree import AXES, Expression, Node, apply, is_stepwise, number, variable
 from fracfem.geometry.domain import bounding_box
 
 # A few dozen roundings, as a share of the terms that are compared.
@@ -56,11 +56,27 @@ class _Settler:
         if node.operation == "where" and _guards_a_root(node):
             operands[0] = node.operands[0]
         movable = "u" not in node.names and (self.in_time or node.names != {"t"})
+        if is_stepwise(node.operation):
+            count = 1 if node.operation == "mod" else len(operands)
+            operands[:count] = [self._nudged(node.operation, o) for o in operands[:count]]
         if node.operation in COMPARISONS and movable:
             slack = ROUNDING * sum(map(self._size, operands))
             if 0 < slack < math.inf:
                 return _with_slack(node.operation, operands[0], operands[1], slack)
         return apply(node.operation, *operands)
+
+    def _nudged(self, operation: str, argument: Node) -> Node:
+        """Move the argument of a stepwise function, so that within rounding of a jump is on it."""
+        if "u" in argument.names or not argument.names:
+            return argument
+        if argument.names == {"t"} and not self.in_time:
+            # Adaptive steps that end on a jump then leave the state just before it.
+            return argument.substitute("t", apply("*", variable("t"), number(1 - ROUNDING)))
+        size = number(self._size(argument))
+        if "t" in argument.names:
+            size = apply("+", size, apply("abs", argument))
+        share = -ROUNDING if operation == "ceil" else ROUNDING
+        return apply("+", argument, apply("*", number(share), size))
 
     def _size(self, node: Node) -> float:
         """The size of the terms whose rounding is in the node, or 0 where that is not known."""

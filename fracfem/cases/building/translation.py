@@ -15,6 +15,7 @@ from fracfem.cases.building.points import positions, rule, thinned
 from fracfem.cases.building.regions import Field, Region, region_of
 from fracfem.cases.case import Tensor
 from fracfem.errors import InputError
+from fracfem.expressions.functions import SPECIAL
 from fracfem.expressions.structure import polynomial_degree, whole
 from fracfem.expressions.symbolic import Translator
 from fracfem.expressions.tree import AXES, SPACE, ZERO, Expression, Node
@@ -169,4 +170,4 @@ def _may_be_undefined(node: Node) -> bool:
         return not node.operands[1].names <= {"t"}
     if node.operation == "^":
         return (whole(node.operands[1]) or -1) < 0
-    return node.operation in ("sqrt", "log", "exp", "gamma", "bessel_j", "mittag_leffler")
+    return node.operation in ("sqrt", "log", "log10", "exp", "mod", *SPECIAL)

@@ -1,5 +1,7 @@
 """Giving a form its data: as they stand where the mesh resolves them, or else by a stand-in."""
 
+from functools import partial
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -27,8 +29,9 @@ from fracfem.cases.narrow.survey import (
     roughest_times,
 )
 from fracfem.errors import warn
+from fracfem.expressions.breaks import breaks
 from fracfem.expressions.structure import polynomial_degree
-from fracfem.expressions.tree import AXES, ONE, SPACE
+from fracfem.expressions.tree import AXES, ONE, SPACE, join
 from fracfem.forms.coefficients import FixedFunction, TimedFunction
 from fracfem.models.integrand import Term
 from fracfem.models.methods import Galerkin
@@ -42,6 +45,8 @@ class Moving(TimedFunction):
     def __init__(self, stand_in: StandIn) -> None:
         fem.Function.__init__(self, stand_in.V)
         self._stand_in = stand_in
+        tree = join("+", [piece.tree for piece in stand_in.patch.field])
+        self.breaks = partial(breaks, tree) if tree.pieced else None
 
     def set_time(self, t: float) -> None:
         self._stand_in.fill(self, t)

@@ -10,7 +10,7 @@ from fracfem.cases.narrow.patch import POLE_CAP, Patch, Rule
 from fracfem.cases.narrow.subdivision import Subdivision, tested_by
 from fracfem.expressions.functions import COMPARISONS
 from fracfem.expressions.intervals import bounds
-from fracfem.expressions.tree import SPACE
+from fracfem.expressions.tree import SPACE, is_stepwise
 from fracfem.geometry import reference
 from fracfem.geometry.domain import bounding_box
 
@@ -42,9 +42,11 @@ def linear_element(patch: Patch) -> FiniteElement:
 
 
 def has_jumps(patch: Patch) -> bool:
-    """Tell whether a comparison in the data depends on the place."""
+    """Tell whether a comparison or a stepwise function in the data depends on the place."""
     nodes = (node for piece in patch.field for node in piece.tree.walk())
-    return any(node.operation in COMPARISONS and node.names & SPACE for node in nodes)
+    return any(
+        n.names & SPACE for n in nodes if n.operation in COMPARISONS or is_stepwise(n.operation)
+    )
 
 
 def is_rough(patch: Patch, t: float, *, at_all: bool = False) -> bool:

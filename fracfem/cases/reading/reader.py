@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 from fracfem.cases.case import KEYS, Case
+from fracfem.cases.reading.data_tables import DataReader
 from fracfem.cases.reading.dictionary import as_document
 from fracfem.cases.reading.equation_tables import read_boundary, read_equation
 from fracfem.cases.reading.scope import Scope, describe
@@ -13,14 +15,20 @@ from fracfem.cases.reading.table import Table, keywords
 from fracfem.cases.reading.text import load, override
 from fracfem.cases.reading.time_tables import read_output, read_solver, read_time
 from fracfem.errors import InputError, suggest
+from fracfem.storage.tables.rows import Rows
 
-TABLES = ("parameters", *KEYS)
+TABLES = ("parameters", *KEYS, "data")
 
 type CaseSource = str | os.PathLike[str] | Mapping[str, object]
 
 
-def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
-    """Read a TOML file or a dictionary as a case, with settings such as "time.steps=256" on top."""
+def read_case(
+    source: CaseSource, overrides: Iterable[str] = (), rows: dict[str, Rows] | None = None
+) -> Case:
+    """Read a TOML file or a dictionary as a case, with settings such as "time.steps=256" on top.
+
+    `rows` has those of the tables of data that need not be read, and gains those of the others.
+    """
     if isinstance(source, Mapping):
         written, path, folder, name = as_document(source), None, Path.cwd(), "case"
     elif isinstance(source, str | os.PathLike):
@@ -37,7 +45,8 @@ def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
     document = keywords(written, "", TABLES)
 
     alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
-    scope = Scope(_parameters(written), alpha)
+    data = DataReader(document.get("data", {}), folder, {} if rows is None else rows)
+    scope = Scope(_parameters(written), alpha, {n: partial(data.lookup, n) for n in data.names})
     tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key != "boundary"}
     conditions = document.get("boundary", [])
     listed = conditions if isinstance(conditions, list) else [conditions]
@@ -65,6 +74,7 @@ def read_case(source: CaseSource, overrides: Iterable[str] = ()) -> Case:
         time=time,
         solver=read_solver(tables["solver"]),
         output=read_output(tables["output"], folder, name, mesh, time.end),
+        data={table: data.data(table, scope) for table in data.names},
     )
     for stray in sorted(scope.unused.difference(declared)):
         raise InputError(

@@ -3,10 +3,11 @@
 import math
 import re
 from collections import ChainMap
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 
 from fracfem.errors import InputError
+from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.parser import CONSTANTS, NAME, Unavailable, names_in, parse
 from fracfem.expressions.tree import AXES, SPACE, Expression, Node, number, variable
 
@@ -17,7 +18,12 @@ SHOWN_LINKS = 12  # of a circle of definitions
 class Scope:
     """Parses expressions. Parameters may use each other and alpha, and alpha them, in any order."""
 
-    def __init__(self, parameters: dict[str, object], alpha: object) -> None:
+    def __init__(
+        self,
+        parameters: dict[str, object],
+        alpha: object,
+        tables: Mapping[str, Callable[["Scope"], Lookup]] | None = None,
+    ) -> None:
         for name in parameters:
             if name in (*VARIABLES, *CONSTANTS, "alpha", "π"):
                 place = " It belongs under [equation]." if name == "alpha" else ""
@@ -32,6 +38,7 @@ class Scope:
         self._names: dict[str, Callable[[], Node]] = {
             name: partial(self._parameter, name) for name in parameters
         }
+        self._tables = {name: partial(read, self) for name, read in (tables or {}).items()}
         self.unused = set(parameters)
         self.parameters = {name: self._definition(name).value for name in parameters}
 
@@ -46,7 +53,8 @@ class Scope:
             **{name: partial(self._variable, name, variables) for name in VARIABLES},
             "alpha": partial(self._order, variables),
         }
-        return Expression(written, parse(written, ChainMap(self._names, names), key), key)
+        tree = parse(written, ChainMap(self._names, names), key, self._tables)
+        return Expression(written, tree, key)
 
     def _variable(self, name: str, variables: Collection[str]) -> Node:
         if name in variables:

@@ -13,7 +13,7 @@ from fracfem.parallel import max_norm
 from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import SHORTEST_STEP, Adaptive
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.control.allowance import Barrier, switch_times
+from fracfem.stepping.control.allowance import Barrier, foreseen_times
 from fracfem.stepping.control.estimator import Estimator
 from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.control.runaway import Runaway
@@ -68,7 +68,9 @@ class AdaptiveControl(Control):
         self._moving_boundary = self._depends_on_time(boundary)
         self._driven = self._moving_boundary or self._depends_on_time(equation.expressions)
         with np.errstate(all="ignore"):
-            switches = switch_times([*equation.expressions, *boundary], equation.clock, grid.end)
+            switches, self._stops = foreseen_times(
+                [*equation.expressions, *boundary], equation.clock, grid.end
+            )
         orders = [field.reading.mean_order_over(grid.end) for field in equation.derivatives]
         self._lowest = min(orders)
         self._highest = max(f.order.high for f in equation.derivatives)
@@ -115,7 +117,8 @@ class AdaptiveControl(Control):
         barrier = self._barrier
         start = float(self._timeline.times[step - 1])
         ahead = bisect_right(barrier.switches, start)
-        stop = barrier.switches[ahead] if ahead < len(barrier.switches) else self._timeline.end
+        passed = bisect_right(self._stops, start)
+        stop = self._stops[passed] if passed < len(self._stops) else self._timeline.end
         if changed or (ahead and barrier.switches[ahead - 1] == start):
             barrier.jump(start)
             self._estimator.forget()

@@ -5,6 +5,7 @@ import re
 from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, compress, islice
 
 import numpy as np
@@ -31,8 +32,9 @@ class Rows:
     lines: np.ndarray  # of the file, counted from 1
     left_out: np.ndarray  # the lines of the rows that lack an entry, or hold the table's total
 
+    @cached_property
     def checksum(self) -> str:
-        """Return a digest of the numbers, which is the same however the file spells them."""
+        """A digest of the numbers, which is the same however the file spells them."""
         return hashlib.sha256(np.column_stack([self.arguments, self.values]) + 0.0).hexdigest()[:16]
 
 
