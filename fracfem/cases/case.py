@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.tree import Expression
 from fracfem.storage.tables.request import Request
-from fracfem.storage.tables.rows import Rows
+from fracfem.storage.tables.table_rows import Rows
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

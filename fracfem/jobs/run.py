@@ -26,7 +26,7 @@ from fracfem.jobs.resuming import INTERPOLATE, find_start
 from fracfem.jobs.summary import Account, closing_lines, opening_line
 from fracfem.parallel import on_root, together
 from fracfem.stack import check_stack
-from fracfem.storage.tables.rows import Rows
+from fracfem.storage.tables.table_rows import Rows
 from fracfem.threads import SingleThread
 
 type PathLike = str | os.PathLike[str]

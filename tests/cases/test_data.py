@@ -157,6 +157,15 @@ def test_a_case_resumes_only_with_the_same_numbers(rod, tmp_path):
     assert_same_results(tmp_path / "parts", tmp_path / "whole", tolerance=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+def test_a_study_takes_a_table_as_it_takes_its_formula(rod):
+    errors = [
+        [row["error_l2"] for row in fracfem.study(rod, refine="time", levels=2, overrides=source)]
+        for source in ([], ["equation.source=2 + 4*t"])
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+
+
 @pytest.mark.parametrize(
     ("setting", "message"),
     [

@@ -12,7 +12,7 @@ from fracfem.expressions.functions import FUNCTIONS
 from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.parser import NAME
 from fracfem.storage.tables.request import SECONDS, Request
-from fracfem.storage.tables.rows import Rows, read_rows
+from fracfem.storage.tables.table_rows import Rows
 
 KEYS = ("file", "sheet", "columns", "scale", "select", "between", "unit", "origin", "day_first")
 MOST_COLUMNS, LISTED_LINES = 4, 5
@@ -48,10 +48,7 @@ class DataReader:
             table = Table(f"data.{name}", self._written[name], scope, KEYS)
             request = _request(table, self._folder)
             between = table.choice("between", ("linear", "steps"), "linear")
-            try:
-                rows = self._known[name] = self._known.get(name) or read_rows(request)
-            except InputError as error:
-                raise InputError(f"In `data.{name}`: {error}") from None
+            rows = self._known[name] = self._known.get(name) or _rows(name, request)
             steps = between == "steps"
             lookup = Lookup.of(name, rows.checksum, rows.arguments, rows.values, steps=steps)
             self._read[name] = Data(request=request, between=between, rows=rows, lookup=lookup)
@@ -72,6 +69,15 @@ def warn_of_rows_left_out(tables: dict[str, Data]) -> None:
                 f"{len(data.rows.values)}: see {where} {listed}"
                 f"{', …' if count > LISTED_LINES else ''} of '{data.request.file.name}'."
             )
+
+
+def _rows(name: str, request: Request) -> Rows:
+    from fracfem.storage.tables.table_reader import read_rows
+
+    try:
+        return read_rows(request)
+    except InputError as error:
+        raise InputError(f"In `data.{name}`: {error}") from None
 
 
 def _request(table: Table, folder: Path) -> Request:

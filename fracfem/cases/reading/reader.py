@@ -15,7 +15,7 @@ from fracfem.cases.reading.table import Table, keywords
 from fracfem.cases.reading.text import load, override
 from fracfem.cases.reading.time_tables import read_output, read_solver, read_time
 from fracfem.errors import InputError, suggest
-from fracfem.storage.tables.rows import Rows
+from fracfem.storage.tables.table_rows import Rows
 
 TABLES = ("parameters", *KEYS, "data")
 

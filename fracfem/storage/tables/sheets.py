@@ -22,6 +22,7 @@ FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 HASH = r"#(?!N/A|NV\b|[A-Z/0]+[!?])"
 COMMENT = re.compile(rf'[ \t]*"?(?:{HASH}|%|//|```)')
 REMARK = re.compile(rf'(?<=[\d.])[ \t]*{HASH}(?!\d)[^"]*$')
+COMMAS_AND_SPACES = re.compile(r"\s*[-+]?\d+(,\d+)?(, +[-+]?\d+(,\d+)?)+\s*")
 
 type Row = tuple[int, list[str]]  # with the number of its line
 
@@ -73,7 +74,24 @@ def _text_sheet(text: str, request: Request) -> Sheet:
         filled = [line for line in lines if line]
         spread = filled[SAMPLED_LINES :: len(filled) // SAMPLED_LINES + 1]
         separator = find_separator([line[:10_000] for line in filled[:SAMPLED_LINES] + spread])
+    if separator == ",":
+        _refuse_two_kinds_of_comma(lines[:SAMPLED_LINES], request)
     return Sheet(_text_rows(lines, separator, request), comments, separator)
+
+
+def _refuse_two_kinds_of_comma(lines: list[str], request: Request) -> None:
+    """Refuse rows such as `0,5, 1,25`, which are more likely two numbers than four."""
+    numeric = [(n, line) for n, line in enumerate(lines, 1) if re.match(r"\s*[-+]?\d", line)]
+    if all(
+        re.fullmatch(r"\s*[-+]?\d+(,\d+)?(, +[-+]?\d+(,\d+)?)+\s*", line) for _, line in numeric
+    ):
+        for number, line in numeric:
+            if re.search(r"\d,\d", line):
+                raise request.error(
+                    "some commas may be decimal, and others part the cells. Save the file with "
+                    "semicolons between the cells, or with decimal points.",
+                    number,
+                )
 
 
 def _text_rows(lines: list[str], separator: str, request: Request) -> Iterator[Row]:

@@ -1,11 +1,8 @@
 """Reading the chosen columns of a table as numbers, row by row."""
 
-import hashlib
 import re
 from array import array
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, compress, islice
 
 import numpy as np
@@ -17,25 +14,14 @@ from fracfem.storage.tables.numerals import NUMBER, Marks, is_missing
 from fracfem.storage.tables.request import BadCell, Request
 from fracfem.storage.tables.separators import BLANKS, is_value
 from fracfem.storage.tables.sheets import Row, open_sheet
+from fracfem.storage.tables.table_rows import Rows
 
 TOP_ROWS = 1000  # among which the data must begin
-SUMMARY = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|mean|average)\W*")
+SUMMARY = re.compile(
+    r"(?i)\s*(grand )?(totals?|sum|summe|mean|average|median|min|max|s\.?d|st\.?dev|std)\W*"
+)
+MOST_SUMMARIES = 6
 SHOWN_ENTRIES = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """The rows of a table that were selected and are whole, scaled, and in the file's order."""
-
-    arguments: np.ndarray  # (row, argument)
-    values: np.ndarray
-    lines: np.ndarray  # of the file, counted from 1
-    left_out: np.ndarray  # the lines of the rows that lack an entry, or hold the table's total
-
-    @cached_property
-    def checksum(self) -> str:
-        """A digest of the numbers, which is the same however the file spells them."""
-        return hashlib.sha256(np.column_stack([self.arguments, self.values]) + 0.0).hexdigest()[:16]
 
 
 def read_rows(request: Request) -> Rows:
@@ -87,7 +73,7 @@ def _gather(
         end -= 1
     # A word such as "mean" may also be the name of a sample, in many rows or by `select`.
     named = any(SUMMARY.fullmatch(str(entry)) for entry in request.select.values())
-    if named or not end or len(labels) > min(len(lines) - end, 3):
+    if named or not end or len(labels) > min(len(lines) - end, MOST_SUMMARIES):
         end = len(lines)
     columns = [cells[index : end * len(places) : len(places)] for index in range(len(places))]
     return np.array(lines[:end]), columns, list(lines[end:])

@@ -8,14 +8,14 @@ import pytest
 from fracfem import InputError
 from fracfem.storage.tables import sheets
 from fracfem.storage.tables.request import Request
-from fracfem.storage.tables.rows import read_rows
+from fracfem.storage.tables.table_reader import read_rows
 
 CLEAN = [[0, 1.5], [0.25, -2], [1200, 0.003]]
 BODY = "0,1.5\n0.25,-2\n1200,3e-3\n"
 NAMED = {"columns": ("TIME", "head")}
 HEADED = [
     "time,head\n" + BODY,
-    "A test, of May\n\nRows,3\nDate,2024-05-01\ntime,head\ns,1\n" + BODY + ",\n\nTotal,7\n",
+    "A test, of May\n\nRows,3\nDate,2024-05-01\ntime,head\ns,1\n" + BODY + ",\n\nTotal,7\nSD,2\n",
     ";[m]\r\nTime;Head\r\n0;1,5\r\n0,25;−2\r\n1 200;0,003",
     "sep=;\ntime;head;\n0;1,5;\n0,25;-2;\n1.200,0;0,003;\n",
     "# time (min), head (m)\n0 1.5\n0.25   -2 # a remark\n  1200\t3D-3",
@@ -91,6 +91,7 @@ def test_dates_and_clock_times(read, first, second, keys, hours, separator):
         ("t;c\n0;1,234\n1;2,500\n", {}, "line 2: '1,234'.*may mean 1234"),
         ("t;c\n0,5;7\n1,5;1.234\n", {}, "line 3: '1.234'.*may mean 1234"),
         ("t,c\n0,1\n0,5,2\n", {}, "line 3.*semicolons"),
+        ("0,5, 1,25\n1,5, 2,75\n", {}, "line 1.*semicolons"),
         ("0,1,5\n1,2\n", {}, "line 1.*semicolons"),
         ("t,c\n0,<0.1\n1,2\n", {}, "line 2.*not a number"),
         ("t,c\nabout 0,5\n1,2\n", {}, "line 2.*not a number"),
