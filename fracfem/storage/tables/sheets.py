@@ -82,9 +82,7 @@ def _text_sheet(text: str, request: Request) -> Sheet:
 def _refuse_two_kinds_of_comma(lines: list[str], request: Request) -> None:
     """Refuse rows such as `0,5, 1,25`, which are more likely two numbers than four."""
     numeric = [(n, line) for n, line in enumerate(lines, 1) if re.match(r"\s*[-+]?\d", line)]
-    if all(
-        re.fullmatch(r"\s*[-+]?\d+(,\d+)?(, +[-+]?\d+(,\d+)?)+\s*", line) for _, line in numeric
-    ):
+    if all(COMMAS_AND_SPACES.fullmatch(line) for _, line in numeric):
         for number, line in numeric:
             if re.search(r"\d,\d", line):
                 raise request.error(
