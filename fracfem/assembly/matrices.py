@@ -62,6 +62,10 @@ class Sparse:
         """Return the diagonal without fluxes: terms between cells, or in a gradient."""
         return np.zeros(self.csr.shape[0])
 
+    def action(self, function: fem.Function) -> np.ndarray:
+        """Return the product with a function, which must be the same at every call."""
+        return self @ function.x.array
+
     def absolute_sums(self, labels: np.ndarray, count: int) -> np.ndarray:
         """Return each row's sum of absolute values, over the columns with each of the labels."""
         matrix = abs(self.csr)
@@ -89,6 +93,7 @@ class LocalMatrix(Sparse):
         self._forms = compile_apart(form)
         self._space = form.arguments()[0].ufl_function_space()
         self._storage: la.MatrixCSR | None = None
+        self._action: LocalVector | None = None
 
     def allocate(self) -> None:
         """Give `csr` its pattern. Collective."""
@@ -133,6 +138,12 @@ class LocalMatrix(Sparse):
         if self._reaction is not self:
             self._reaction.assemble()
         return self._reaction.csr.diagonal()
+
+    def action(self, function: fem.Function) -> np.ndarray:
+        """Assemble the product from the form, which is compiled at the first call. Collective."""
+        if self._action is None:
+            self._action = LocalVector(ufl.replace(self.form, {self.form.arguments()[1]: function}))
+        return self._action.assemble().copy()
 
     @cached_property
     def _reaction(self) -> "LocalMatrix | None":

@@ -5,6 +5,7 @@ Each factorisation is checked once, on a random right-hand side, before it is us
 
 import numpy as np
 
+from fracfem.solvers.evidence.sizes import Sizes
 from fracfem.solvers.failures import StepFailure
 from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.renewal import Renewal
@@ -18,24 +19,24 @@ HUGE = 1e300
 class Exact:
     """Takes a linear step by one direct solve, where that is known to be enough. Collective."""
 
-    def __init__(self, algebra: Algebra, renewal: Renewal) -> None:
+    def __init__(self, algebra: Algebra, renewal: Renewal, sizes: Sizes) -> None:
         self._algebra, self._renewal, self._system = algebra, renewal, algebra.system
         # A solve of a system can be good as a whole, and poor in a subfield that is small.
         self._possible = algebra.subfields.count == 1 and not algebra.nullspace
-        # The set-up that was checked last, and the relative error of its solves.
-        self._checked, self._error = -1, np.inf
+        self._sizes = sizes
 
     def applies(self, tolerance: float) -> bool:
         """Tell whether one solve with the matrix at hand will meet this tolerance."""
         algebra, renewal = self._algebra, self._renewal
         if not (self._possible and renewal.is_settled and renewal.is_unchanged):
             return False
-        if not algebra.solver.direct or self._system.approximate:
+        if not algebra.solver.direct or self._system.approximate or self._system.assembles_products:
             return False
-        if self._checked != algebra.solver.setups:
-            self._error = float(algebra.solve_errors().max())
-            self._checked = algebra.solver.setups
-        return self._error <= max(MARGIN * tolerance, BEST)
+        if not self._sizes.scales.all() or not algebra.knows_errors:
+            return False
+        # The error is a share of the whole of u, which at 300 K ± 0.01 K is far above its scale.
+        error = algebra.solve_errors()[0] * self._sizes.magnitudes[0]
+        return bool(error <= max(MARGIN * tolerance, BEST) * self._sizes.scales[0])
 
     def solve(self, increment: np.ndarray, held: np.ndarray) -> None:
         """Solve for `increment`, which on entry is right at the dofs `held`, and 0 elsewhere."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fracfem.forms.nonlinearity import nonlinearity_of
 from fracfem.forms.rewriting import Rewritten
 from fracfem.solvers.chord import FAR, Chord
 from fracfem.solvers.evidence.branch import Branch
@@ -13,9 +14,15 @@ from fracfem.solvers.exact import Exact
 from fracfem.solvers.failures import LinearFailure, StepFailure
 from fracfem.solvers.hard.continuation import Continuation
 from fracfem.solvers.hard.damped import Damped
+from fracfem.solvers.hard.tracking import Tracking
 from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.plain import Snes
+from fracfem.solvers.polish import Polish
 from fracfem.solvers.renewal import Renewal
+
+# A guess that leaves so few corrections was the root. Any other may have led to a false one, if it
+# moved a subfield by more than this share of its spread.
+GOOD_GUESS, BOLD = 2, 0.2
 
 # Gives a guess at the increment, and perhaps one at the terms that would have to be assembled.
 type Guess = Callable[[], tuple[np.ndarray, np.ndarray | None]]
@@ -32,14 +39,19 @@ class Newton:
         self, algebra: Algebra, rewritten: Rewritten, held: np.ndarray, *, plain: bool
     ) -> None:
         self.algebra, self._held, self._system = algebra, held, algebra.system
-        judge = Judge(algebra)
+        kind = nonlinearity_of(rewritten)
+        judge = Judge(algebra, has_corners=kind.has_corners)
         self._renewal = Renewal(algebra)
         self._branch = Branch(algebra, Poles(rewritten, algebra))
-        self._exact = Exact(algebra, self._renewal)
+        self._exact = Exact(algebra, self._renewal, judge.sizes)
+        self._polish = Polish(algebra, judge, self._renewal)
         self.chord = Chord(algebra, judge, self._branch, self._renewal)
         self._snes = Snes(algebra, judge) if plain else None
         damped = Damped(algebra, judge, self._branch, rewritten)
-        self.continuation = Continuation(algebra, self._branch, damped)
+        # Tracking is for smooth systems. In a single field, a flipped row does mean a fold.
+        tracks = algebra.subfields.count > 1 and not kind.has_corners
+        tracking = Tracking(algebra, judge, self._branch) if tracks else None
+        self.continuation = Continuation(algebra, self._branch, damped, tracking)
         self.sizes = judge.sizes
         # A step that takes one exact solve has no use for a guess, and the plain solver takes none.
         self.wants_guess = False
@@ -62,6 +74,8 @@ class Newton:
         if not self._solve_quickly(increment, start, tolerance, guess):
             increment[:] = start
             self._solve_carefully(increment, tolerance)
+        if self._polish.is_needed(tolerance):
+            self._polish.improve(increment, tolerance)
         if algebra.nullspace:
             algebra.check_balance(increment)
             algebra.nullspace.normalise(increment, state.offset)
@@ -86,11 +100,7 @@ class Newton:
             if self._snes:
                 solved, far = self._snes.solve(increment, tolerance), True
             else:
-                predicted = None
-                if guess:
-                    change, predicted = guess()
-                    increment += algebra.numbering.spread(change)
-                solved = self.chord.solve(increment, tolerance, predicted)
+                solved = self._solve_by_chord(increment, start, tolerance, guess)
                 far = self.chord.corrections > FAR
         except LinearFailure:
             if self._system.linear:
@@ -99,6 +109,23 @@ class Newton:
         if not solved or algebra.numbering.anywhere(branch.poles.crossed(start, increment)):
             return False
         return not far or branch.is_straight(start, increment)
+
+    def _solve_by_chord(
+        self, increment: np.ndarray, start: np.ndarray, tolerance: float, guess: Guess | None
+    ) -> bool:
+        """Start from the guess, and again from the last state if it proves both bold and poor."""
+        if guess is None:
+            return self.chord.solve(increment, tolerance)
+        change, predicted = guess()
+        increment += self.algebra.numbering.spread(change)
+        solved = self.chord.solve(increment, tolerance, predicted)
+        if not self._system.bends or (solved and self.chord.corrections <= GOOD_GUESS):
+            return solved
+        if (self.algebra.subfields.largest(change)[0] <= BOLD * self.sizes.past_spreads).all():
+            return solved
+        increment[:] = start
+        self._renewal.forget()
+        return self.chord.solve(increment, tolerance)
 
     def _solve_carefully(self, increment: np.ndarray, tolerance: float) -> None:
         """Solve by continuation, with a sturdier linear solver if an iterative one fails."""

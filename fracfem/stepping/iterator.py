@@ -143,7 +143,9 @@ class Run:
             self._mesh = MeshWatch(equation.space.mesh)
             self._wholeness = Wholeness(equation.comm)
             self._control = control_for(grid)(equation, histories, grid, settings)
-            self._checkpoints = Checkpoints(equation, histories, scheme, self._control)
+            self._checkpoints = Checkpoints(
+                equation, histories, scheme, self._control, self._algebraic
+            )
             if resume is not None:
                 self.notes = self._checkpoints.load(resume, self._started())
             equation.clock.set(self.t)

@@ -97,6 +97,8 @@ class Stepper:
         equation.u[equation.fixed] = self._boundary
         self.index += 1
         self.pending = True
+        if self._algebraic:
+            self._algebraic.accept()
         equation.show(self._timeline.times[self.index])
 
     def undo(self) -> None:
@@ -122,8 +124,6 @@ class Stepper:
         previous[:] = state
         self._histories.push(self.increment)
         self._extrapolation.push(self.increment)
-        if self._algebraic:
-            self._algebraic.remember(self.increment)
         self.pending = False
 
     def _amend(self) -> None:

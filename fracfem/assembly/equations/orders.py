@@ -44,7 +44,7 @@ class Order:
         order = self.expression
         self.mixture = None
         if isinstance(order, Expr) and is_uniform(order):
-            order = float(Pointwise(order)())
+            order = float(_snapped(Pointwise(order)()))
             self._operator.check([order])
         if isinstance(order, Expr):
             self._evaluate_in_space()
@@ -63,7 +63,7 @@ class Order:
         samples = []
         for part, values in self._samplers:
             with np.errstate(all="ignore"):
-                self.nodal[part.dofs] = values()
+                self.nodal[part.dofs] = _snapped(values())
             samples.append((self.nodal[part.dofs], part.points))
         if self._operator.projected:
             samples.append(self._inside_cells())
@@ -109,4 +109,10 @@ class Order:
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         values = compile_expression(both, points, mesh.comm).eval(mesh, cells)
         values = values.reshape(-1, len(both))
-        return values[:, 0], values[:, 1:]
+        return _snapped(values[:, 0]), values[:, 1:]
+
+
+def _snapped(orders: np.ndarray | float) -> np.ndarray:
+    """Make 0 or 1 of an order that a formula has missed by rounding."""
+    whole = np.round(orders)
+    return np.where(np.abs(orders - whole) <= SAME_ORDER, whole, orders)

@@ -44,6 +44,8 @@ class System:
         # Counts the changes to stored matrices, which `gauges` cannot see.
         self.revision = 0
         self.drag: Drag | None = None
+        # Whether products are found from their forms, which rounds more kindly than a matrix does.
+        self.assembles_products = False
         # The terms of the present step that are free of the increment. None stands for zero.
         self.data: np.ndarray | None = None
         # The terms of the last residual that were assembled, and are no stored product.
@@ -100,7 +102,11 @@ class System:
         `predicted` is taken in place of the terms that would have to be assembled.
         """
         self._update_fields(increment)
-        total = self._summed([(part, part.operator @ part.field.array) for part in self.products])
+        if self.assembles_products:
+            terms = [(part, part.operator.action(part.field.function)) for part in self.products]
+        else:
+            terms = [(part, part.operator @ part.field.array) for part in self.products]
+        total = self._summed(terms)
         if predicted is not None:
             total += predicted
         elif self._pieces.assembled is not None:

@@ -40,7 +40,10 @@ class Verdict(NamedTuple):
 class Judge:
     """Judges the residual of the increment at which the system was last evaluated. Collective."""
 
-    def __init__(self, algebra: Algebra) -> None:
+    def __init__(self, algebra: Algebra, *, has_corners: bool) -> None:
+        self._has_corners = has_corners
+        # The last residual, and what the tolerance alone allows, if it was given more than that.
+        self._excuse: tuple[np.ndarray, np.ndarray] | None = None
         self._algebra, self._system, self._subfields = algebra, algebra.system, algebra.subfields
         self.sizes = Sizes(self._subfields)
         system = algebra.system
@@ -65,9 +68,44 @@ class Judge:
             scales = self._subfields.by_dof(tolerance * self.sizes.scales)
             allowed = self._response(fresh)
             allowed *= scales
+            self._excuse = None
             if not fresh and (verdict := self._compare(residual, allowed)).holds:
                 return verdict
-            return self._compare(residual, allowed + ROUNDING * self._terms(fresh))
+            self._excuse = residual, allowed
+            firm, bending = (ROUNDING * terms for terms in self._terms(fresh))
+            verdict = self._compare(residual, allowed + firm + bending)
+        if (
+            self._has_corners
+            and verdict.holds
+            and not self._compare(residual, allowed + firm).holds
+        ):
+            return self._compare(residual, allowed + firm + self._at_corners(residual, bending))
+        return verdict
+
+    def excused(self, *, inertial: bool = False) -> float:
+        """Return the last verdict's excess with nothing allowed for rounding, or else 0.
+
+        If `inertial`, only rows with a time derivative count.
+        """
+        if self._excuse is None:
+            return 0.0
+        residual, allowed = self._excuse
+        return self._compare(residual * (allowed > 0) if inertial else residual, allowed).excess
+
+    def _at_corners(self, residual: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """Return how much of the bending terms' rounding is real on the side that a row must go.
+
+        A penalty that only just grips is stiff on one side alone. Its rounding must not hide a
+        force that pulls it free.
+        """
+        algebra, state = self._algebra, self._system.state
+        increment = algebra.increment
+        shift = algebra.numbering.spread(2 * ROUNDING * state.magnitudes() / state.slope)
+        changes = np.array([algebra.residual(increment + s) - residual for s in (shift, -shift)])
+        algebra.residual(increment)
+        gain = np.fmax(np.fmax.reduce(-np.sign(residual) * changes), 0.0)
+        steepest = np.fmax.reduce(np.abs(changes))
+        return np.where((steepest > rounding / 2) & (gain < steepest / 2), gain, rounding)
 
     def _compare(self, residual: np.ndarray, allowed: np.ndarray) -> Verdict:
         ratios = np.abs(residual)
@@ -113,8 +151,8 @@ class Judge:
         shares = np.minimum(shares, 1 / np.clip(shares, 1.0, 2.0))
         return gather(diagonal * shares) * (gather(coupled * 1.0) == 0)
 
-    def _terms(self, fresh: bool) -> np.ndarray:
-        """Return the sum of the absolute values of the terms in each row."""
+    def _terms(self, fresh: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's sum of the absolute values of its terms: straight ones, and bending."""
         system, subfields = self._system, self._subfields
         total = np.zeros(len(subfields.labels)) if system.data is None else np.abs(system.data)
         if system.tangents:
@@ -123,13 +161,14 @@ class Judge:
         fields = list(dict.fromkeys([system.state, *(part.field for part in parts)]))
         values = {field: field.magnitudes() for field in fields}
         sizes = dict(zip(fields, subfields.highest(*values.values()), strict=True))
+        bending = np.zeros_like(total)
         for part in parts:
             if part in system.bending or not part.field.extremes:
                 # A slope may be huge just where u is tiny, so only the local values count.
-                total += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
+                bending += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
             else:
                 total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
-        return self._algebra.numbering.gather(total)
+        return self._algebra.numbering.gather(total), self._algebra.numbering.gather(bending)
 
     def _row_sums_of(self, part: Product) -> np.ndarray:
         if part not in self._row_sums or part in self._system.tangents:

@@ -46,6 +46,11 @@ class Sizes:
         return np.maximum(self._past, self._present).sum(axis=0)
 
     @property
+    def past_spreads(self) -> np.ndarray:
+        """The same for the accepted steps alone."""
+        return self._past.sum(axis=0)
+
+    @property
     def peaks(self) -> np.ndarray:
         """The largest absolute values over the run."""
         return np.maximum(self._past, self._present).max(axis=0)

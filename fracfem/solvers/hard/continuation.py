@@ -11,6 +11,7 @@ from fracfem.assembly.equations.system import Drag
 from fracfem.solvers.evidence.branch import Branch
 from fracfem.solvers.failures import StepFailure
 from fracfem.solvers.hard.damped import Damped, Outcome
+from fracfem.solvers.hard.tracking import Tracking
 from fracfem.solvers.linear.algebra import Algebra
 
 # The drag changes by this factor after a failure or a success, and is dropped below the least.
@@ -21,6 +22,8 @@ MOST_FAILURES, LONG_FAILURE = 24, 8
 STAGE_TOLERANCE = 1e-5
 # Where the step could be shortened instead, only so many stages are tried.
 FEW_STAGES = 12
+# All stages together may take so many times the iterations that one may.
+MOST_WORK = 4
 # A flow whose residual has grown so many times is running away.
 RUNAWAY = 1e30
 
@@ -28,7 +31,10 @@ RUNAWAY = 1e30
 class Continuation:
     """Solves a hard step in stages, with a drag that falls to 0. Its methods are collective."""
 
-    def __init__(self, algebra: Algebra, branch: Branch, damped: Damped) -> None:
+    def __init__(
+        self, algebra: Algebra, branch: Branch, damped: Damped, tracking: Tracking | None
+    ) -> None:
+        self._tracking = tracking
         self._algebra, self._branch, self._damped = algebra, branch, damped
         # It is False where the caller could shorten the step instead.
         self.patient = True
@@ -36,11 +42,16 @@ class Continuation:
     def solve(self, increment: np.ndarray, tolerance: float) -> None:
         """Solve for `increment`, which on entry leaves the free dofs as the last step did."""
         algebra = self._algebra
-        trusted = self._branch.trusted.copy()
+        start, trusted = increment.copy(), self._branch.trusted.copy()
         if algebra.numbering.anywhere(~np.isfinite(algebra.residual(increment))):
             raise StepFailure("the residual is not finite")
         try:
-            self._follow(increment, tolerance)
+            if not self._follow(increment, tolerance):
+                increment[:], self._branch.trusted = start, trusted.copy()
+                if not (
+                    self.patient and self._tracking and self._tracking.solve(increment, tolerance)
+                ):
+                    raise StepFailure("Newton's method found no solution that joins the last state")
         except BaseException:
             self._branch.trusted = trusted
             raise
@@ -49,15 +60,18 @@ class Continuation:
         algebra.linearise(increment)
         self._branch.settle()
 
-    def _follow(self, increment: np.ndarray, tolerance: float) -> None:
-        """Solve stage after stage, with more drag after a failure and less after a success."""
+    def _follow(self, increment: np.ndarray, tolerance: float) -> bool:
+        """Solve stage after stage, with more drag after a failure, and tell whether that ended."""
         algebra, branch, system = self._algebra, self._branch, self._algebra.system
         anchor = increment.copy()
         drag = 0.0
         failures = 0
+        limit = algebra.iterations + MOST_WORK * self._damped.most_iterations
         forces, depths = self._survey(anchor)
         first = algebra.subfields.largest(forces)[0]
         for _ in range(self._damped.most_iterations if self.patient else FEW_STAGES):
+            if algebra.iterations > limit:
+                break
             needed = algebra.subfields.largest(depths * ~branch.trusted).max()
             drag = max(drag, 2 * needed + LEAST_DRAG) if needed else drag
             system.drag = Drag(drag, anchor) if drag else None
@@ -71,7 +85,7 @@ class Continuation:
                     break
                 continue
             if not drag:
-                return
+                return True
             anchor = increment.copy()
             earlier, was_flipped = forces, depths > 0
             forces, depths = self._survey(anchor)
@@ -80,7 +94,7 @@ class Continuation:
             drag = drag / DRAG_FACTOR if drag > DRAG_FACTOR * LEAST_DRAG else 0.0
             if ((algebra.subfields.largest(forces)[0] > RUNAWAY * first) & (first > 0)).any():
                 break
-        raise StepFailure("Newton's method found no solution that joins the last state")
+        return False
 
     def _joins(self, anchor: np.ndarray, root: np.ndarray) -> bool:
         """Tell whether the flow from the anchor may lead to this root."""

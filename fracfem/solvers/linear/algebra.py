@@ -49,9 +49,15 @@ class Algebra:
         self.entries = np.zeros(len(self.pattern.rows))
         self._stiffening: np.ndarray | None = None
         self.iterations = 0
+        # The increment of the last residual.
+        self.increment = np.zeros(numbering.length)
+        # Whether the solver has `entries`, and the errors of its solves once they have been found.
+        self._is_installed = False
+        self._errors: np.ndarray | None = None
 
     def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
         """Return the residual at this increment, less what a null space leaves out of balance."""
+        self.increment = increment
         with self.timers.assembly:
             residual = self.numbering.gather(self.system.residual(increment, predicted))
             if self.nullspace:
@@ -60,6 +66,7 @@ class Algebra:
 
     def assemble(self) -> None:
         """Make `entries` the Jacobian at the increment of the last residual."""
+        self._is_installed = False
         with self.timers.assembly:
             self.system.assemble_tangents()
             self.system.jacobian(self.entries)
@@ -79,7 +86,8 @@ class Algebra:
     def install(self, stiffening: np.ndarray | None = None) -> None:
         """Give the solver `entries`, with `stiffening` added to the diagonal."""
         entries, solver = self.entries, self.solver
-        self._stiffening = stiffening
+        self._stiffening, self._errors = stiffening, None
+        self._is_installed = stiffening is None
         with self.timers.solves:
             if self.nullspace:
                 entries = self.nullspace.pin(entries, self.pattern)
@@ -128,19 +136,27 @@ class Algebra:
         product = self.matrix() @ correction + self.system.beyond_pattern(correction)
         return self.numbering.gather(product)
 
+    @property
+    def knows_errors(self) -> bool:
+        """Whether `solve_errors` may be called."""
+        return self._errors is not None or self._is_installed
+
     def solve_errors(self) -> np.ndarray:
-        """Return the relative error of a solve in each subfield, if the solver has `entries`.
+        """Return the relative error of a solve in each subfield, with the solver's matrix.
 
         It is found by one round of refinement. The right-hand side is random, since the real one
         may be zero, or blind to what is wrong.
         """
+        if self._errors is not None:
+            return self._errors
         rows = self.numbering.free & ~self.nullspace.pins if self.nullspace else self.numbering.free
         load = np.random.default_rng(0).uniform(-0.5, 1, len(rows)) * rows / self.solver.row_factors
         first = self.correction(load)
         second = self.correction((load + self.times(first)) * rows)
         errors, sizes = self.subfields.largest(second, first)
         shares = errors / np.where(sizes > 0, sizes, np.inf)
-        return np.where(np.isfinite(sizes), shares, np.inf)
+        self._errors = np.where(np.isfinite(sizes), shares, np.inf)
+        return self._errors
 
     def inspect(self) -> None:
         """Replace a direct solver that cannot solve with `entries`, or refuse a singular matrix."""
@@ -155,6 +171,7 @@ class Algebra:
                 if not all(map(self._inertia_sees, unsolved.tolist())):
                     raise Singular
                 return
+            self._errors = None
 
     @cached_property
     def _may_be_singular(self) -> bool:

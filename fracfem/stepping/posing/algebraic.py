@@ -3,7 +3,7 @@
 Such a scheme finds them at its own point of the step. The straight line from the last step through
 that point would carry any jump on for ever, with alternating sign. So a field that its own
 equations determine is solved for again at the step's end. Any other, such as a pressure, is
-continued to the end with a limited slope.
+continued to the end, with the lesser of its last two slopes between those inner points.
 """
 
 import math
@@ -36,25 +36,42 @@ class AlgebraicFields:
         )
         self._determined = np.isin(labels, list(determined))
         self._newton = equation.newton_for(self._determined) if determined else None
-        self._last = np.zeros(len(self._loose))
+        # The fields at the scheme's point of the last step, and their slope up to there.
+        self._inner, self._slope = np.zeros((2, len(labels)))
+        self._tried = self._inner.copy(), self._slope.copy()
+        # The last step whose inner values are not known, as they are not before the first.
+        self.unknown_until = 0
 
-    def remember(self, increment: np.ndarray) -> None:
-        """Take in a step that has been accepted."""
-        self._last = increment[self._loose]
+    def vectors(self) -> list[np.ndarray]:
+        """Return what a checkpoint must keep."""
+        return [self._inner, self._slope]
+
+    def accept(self) -> None:
+        """Take in the step that was finished last."""
+        self._inner[:], self._slope[:] = self._tried
 
     def finish(
         self, increment: np.ndarray, boundary: np.ndarray, step: int, tolerance: float
     ) -> None:
         """Mend a solved step's increment, so that it gives these fields at the step's end."""
+        equation, timeline = self._equation, self._rule.timeline
+        fraction, size = self._rule.fraction(step), timeline.size(step)
+        inner = equation.previous + fraction * increment
+        slope = limited = np.zeros_like(inner)
+        if step > self.unknown_until + 1:
+            gap = fraction * size + (1 - self._rule.fraction(step - 1)) * timeline.size(step - 1)
+            slope = limited = (inner - self._inner) / gap
+        if step > self.unknown_until + 2:
+            limited = np.where(np.abs(self._slope) < np.abs(slope), self._slope, slope)
+            limited *= np.sign(self._slope) == np.sign(slope)
+        self._tried = inner, slope
         if not self._rule.looks_elsewhere(step):
             return
-        equation, timeline = self._equation, self._rule.timeline
-        fraction = self._rule.fraction(step)
-        line = increment[self._loose]
-        trend = self._last * (timeline.size(step) / timeline.size(step - 1) if step > 1 else 0.0)
-        slope = np.where(np.abs(trend) < np.abs(line), trend, line)
-        slope *= np.sign(trend) == np.sign(line)
-        increment[self._loose] = fraction * line + (1 - fraction) * slope
+        increment[self._loose] = (fraction * increment + (1 - fraction) * size * limited)[
+            self._loose
+        ]
+        if nullspace := equation.newton.algebra.nullspace:
+            nullspace.normalise(increment, equation.previous)
         state = equation.previous + increment
         state[equation.fixed] = boundary
         increment += self.determine(state, float(timeline.times[step]), tolerance)

@@ -1,7 +1,8 @@
 """What a checkpoint holds of a run, and how it is known to belong to the same problem.
 
 The vectors are u(0), u, u one step back, the last increment, u two steps back if the form
-extrapolates, those of the control that chooses the steps, and then each history's rows. Their
+extrapolates, those of the control that chooses the steps, two for fields with no time derivative
+if the header has `inner_from`, and then each history's rows. Their
 meaning is part of the checkpoint format.
 """
 
@@ -15,6 +16,7 @@ from fracfem.forms.traversal import inputs
 from fracfem.schemes.rules import Scheme
 from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.histories import Histories
+from fracfem.stepping.posing.algebraic import AlgebraicFields
 from fracfem.stepping.posing.equation import Equation
 from fracfem.stepping.restarts.likeness import Description, first_difference, identity_of, sample_of
 from fracfem.stepping.stepper import Stepper
@@ -36,8 +38,14 @@ class Checkpoints:
     """Saves a run to a checkpoint, and loads it from one. Its methods are collective."""
 
     def __init__(
-        self, equation: Equation, histories: Histories, scheme: Scheme, control: Control
+        self,
+        equation: Equation,
+        histories: Histories,
+        scheme: Scheme,
+        control: Control,
+        algebraic: AlgebraicFields | None,
     ) -> None:
+        self._algebraic = algebraic
         self._equation, self._control = equation, control
         self._histories = histories.histories
         self._timeline = histories.rule.timeline
@@ -56,6 +64,7 @@ class Checkpoints:
             "identity": self._identity,
             "equation": None if self._steered else self._sample(stepper),
             "shared_rules": self._equation.shared_rules,
+            "inner_from": self._algebraic and self._algebraic.unknown_until,
             "index": stepper.index,
             "pending": stepper.pending,
             "histories": [[history.base, history.count] for history in self._histories],
@@ -63,7 +72,7 @@ class Checkpoints:
         }
 
     def save(self, path: str | os.PathLike, stepper: Stepper, header: Saved) -> None:
-        write_checkpoint(path, self._equation.space, self._vectors(stepper), header)
+        write_checkpoint(path, self._equation.space, self._vectors(stepper, header), header)
 
     def load(self, path: str | os.PathLike, stepper: Stepper) -> Saved:
         """Fill the run from a checkpoint and return its notes. A refusal leaves u as it was."""
@@ -78,7 +87,9 @@ class Checkpoints:
             history.restore(base, count)
         before = equation.u.copy()
         try:
-            read_vectors(path, equation.space, self._vectors(stepper))
+            read_vectors(path, equation.space, self._vectors(stepper, header))
+            if self._algebraic:  # the first release kept no inner values
+                self._algebraic.unknown_until = header.get("inner_from", header["index"])
             stepper.resume(header["index"], pending=header["pending"])
             self._control.resume(header["controller"])
             self._steered = header["equation"] is None
@@ -89,12 +100,14 @@ class Checkpoints:
             raise
         return header["notes"]
 
-    def _vectors(self, stepper: Stepper) -> list[np.ndarray]:
+    def _vectors(self, stepper: Stepper, header: Saved) -> list[np.ndarray]:
         equation = self._equation
         vectors = [stepper.initial, equation.u, equation.previous, stepper.increment]
         if equation.extrapolates:
             vectors.append(equation.older)
         vectors += self._control.vectors()
+        if self._algebraic and "inner_from" in header:
+            vectors += self._algebraic.vectors()
         return vectors + [row for history in self._histories for row in history.arrays()]
 
     def _sample(self, stepper: Stepper) -> Description:
