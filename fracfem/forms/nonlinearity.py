@@ -68,6 +68,21 @@ def denominator_of(node: Expr) -> Expr | None:
     return None
 
 
+def divisors_of(node: Expr) -> list[Expr]:
+    """Return the factors of its denominator, since (K + u)² has a pole but never changes sign."""
+    below, found = denominator_of(node), []
+    waiting = [] if below is None else [below]
+    while waiting:
+        part = waiting.pop()
+        if isinstance(part, kinds.Product):
+            waiting += part.ufl_operands
+        elif isinstance(part, kinds.Power | kinds.Abs):
+            waiting.append(part.ufl_operands[0])
+        else:
+            found.append(part)
+    return found
+
+
 def _kink(node: Expr) -> tuple[Expr, Expr] | None:
     """Return the node and the expression in which it has a kink, if it may have one."""
     if (below := denominator_of(node)) is not None:

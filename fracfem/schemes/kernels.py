@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import hyp1f1, rgamma
 
-from fracfem.errors import InputError
+from fracfem.errors import InputError, warn
 from fracfem.frozen import store
 
 _NODES, _WEIGHTS = leggauss(10)
@@ -21,6 +21,8 @@ _NODES, _WEIGHTS = leggauss(10)
 GAUSS = list(zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True))
 # The most orders that stand for a distribution on either side of 1.
 DISTRIBUTION_NODES = 24
+# A density is integrated on so many panels, and must give the same on the other number to a share.
+PANELS, OTHER_PANELS, UNRESOLVED = 200, 173, 3e-3
 # Intervals shorter than this share of their gap see the kernel at their middle. Their two means
 # would cancel.
 POINTLIKE = 1e-5
@@ -131,18 +133,14 @@ def _gauss_rule(density: Callable[[float], float], lower: float, upper: float) -
 
     They come from the Lanczos process on a fine rule, which also follows a jump.
     """
-    edges = np.linspace(0, 1, 201)
-    ends = edges[1] * 4.0 ** -np.arange(1, 17)  # for a density that is singular at an end
-    edges = np.unique(np.concatenate([edges, ends, 1 - ends]))
-    places = (edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2).ravel()
-    values = np.array([float(density(lower + (upper - lower) * place)) for place in places])
-    wrong = ~(np.isfinite(values) & (values >= 0))
-    if wrong.any():
-        raise InputError(
-            f"The density of alpha must be finite and at least 0, but is {values[wrong][0]:g} "
-            f"at alpha = {lower + (upper - lower) * places[wrong][0]:.3g}."
+    places, masses = _fine_rule(density, lower, upper, PANELS)
+    other = _fine_rule(density, lower, upper, OTHER_PANELS)[1].sum()
+    if abs(masses.sum() - other) > UNRESOLVED * max(masses.sum(), other):
+        warn(
+            f"The density of alpha is too narrow or too rough to integrate: two rules give "
+            f"{masses.sum():.4g} and {other:.4g}. Bring `lower` and `upper` close to where it "
+            "lies, or give single orders with weights."
         )
-    masses = values * np.outer(np.diff(edges), _WEIGHTS / 2).ravel() * (upper - lower)
     if not masses.any():
         return np.zeros((2, 0))
     basis = np.sqrt(masses / masses.sum())[None]
@@ -155,6 +153,24 @@ def _gauss_rule(density: Callable[[float], float], lower: float, upper: float) -
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
     nodes, vectors = np.linalg.eigh((basis * places) @ basis.T)
     return np.array([lower + (upper - lower) * nodes, masses.sum() * vectors[0] ** 2])
+
+
+def _fine_rule(
+    density: Callable[[float], float], lower: float, upper: float, panels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return places between 0 and 1, and the mass of the density at each."""
+    edges = np.linspace(0, 1, panels + 1)
+    ends = edges[1] * 4.0 ** -np.arange(1, 17)  # for a density that is singular at an end
+    edges = np.unique(np.concatenate([edges, ends, 1 - ends]))
+    places = (edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2).ravel()
+    values = np.array([float(density(lower + (upper - lower) * place)) for place in places])
+    wrong = ~(np.isfinite(values) & (values >= 0))
+    if wrong.any():
+        raise InputError(
+            f"The density of alpha must be finite and at least 0, but is {values[wrong][0]:g} "
+            f"at alpha = {lower + (upper - lower) * places[wrong][0]:.3g}."
+        )
+    return places, values * np.outer(np.diff(edges), _WEIGHTS / 2).ravel() * (upper - lower)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ class Stepper:
         step = self.index + 1
         self._boundary = equation.boundary_values(self._timeline.times[step])
         if step <= rule.coupled:
-            self.increment[:] = self._start.increment(step)
+            self.increment[:] = self._start.increment(step, self._boundary)
             return
         with equation.timers.history:
             self._histories.load(step)

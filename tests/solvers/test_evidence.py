@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from problems import VERTEX, Body, history_of
 from solvers.one_node import l1_steps
 
@@ -141,3 +141,48 @@ def test_an_order_that_varies_in_space_on_strongly_graded_steps():
     orders = 0.1 + 0.85 * line.V.tabulate_dof_coordinates()[:, 0]
     wanted = [l1_steps(order, grid.times, 1, lambda u, t: u, (0, 2))[-1] for order in orders]
     assert line.values == pytest.approx(wanted, abs=1e-7)
+
+
+def test_a_pole_of_even_order_is_not_crossed():
+    uptake = 3 * line.u**2 / (number(0.1) + line.u) ** 2
+    wanted = l1_steps(1, np.array([0, 1.0]), 1, lambda u, t: 3 * u**2 / (0.1 + u) ** 2, (0, 1))
+    fracfem.solve(line.ode(Caputo(line.u, 1), -uptake), [1.0])
+    assert line.values == pytest.approx(wanted[0], abs=1e-8)
+
+
+@pytest.mark.parametrize("level", [0, 300])
+def test_a_very_good_conductor_makes_no_heat(level):
+    """Its matrix rounds 10¹⁰ times the level, yet the closed rod must end at its mean."""
+    rod = Body(40, comm=COMM)
+    u, v, x = rod.u, rod.v, rod.x[0]
+    conductivity = ufl.conditional(abs(x - 0.5) < 0.2, 1e10, 1) * (1 + x / 3)
+    F = (Caputo(u, 1) * v + conductivity * u.dx(0) * v.dx(0)) * ufl.dx
+    F += (u - number(level + 0.01, rod)) * v * ufl.dx
+    rod.u.interpolate(lambda x: level + 0.01 * x[0])
+    fracfem.solve(Problem(F, u), GRID)
+    mean = COMM.allreduce(fem.assemble_scalar(fem.form((u - number(level, rod)) * ufl.dx)))
+    assert mean == pytest.approx(0.01 - 0.005 / 1.05**20, abs=1e-9)
+
+
+def test_the_rounding_of_a_penalty_does_not_keep_it_gripping():
+    push = number(1e10) * ufl.max_value(line.u - 300.003, 0) - 0.02 * ufl.cos(6 * line.t)
+    wanted = l1_steps(
+        0.6, GRID.times, 0, lambda u, t: 1e10 * max(u - 0.003, 0) - 0.02 * np.cos(6 * t), (-9, 9)
+    )
+    F = (Caputo(line.u, 0.6) + push) * line.v * ufl.dx(metadata=VERTEX)
+    line.values[:] = 300
+    rows = history_of(Problem(F, line.u, t=line.t), GRID, history="direct")[1]
+    assert np.abs(rows - 300 - wanted[:, None]).max() < 1e-9
+
+
+def test_a_bold_guess_does_not_lead_ions_to_a_false_root():
+    """Concentrations that start between 1/2 and 3/2 stay positive in a drift-diffusion system."""
+    cell = Body(8, dim=2, element=("P", 1, (3,)), comm=COMM)
+    (a, b, potential), (p, q, r), grad = cell.u, cell.v, ufl.grad
+    F = Caputo(a, 0.6) * p + ufl.dot(grad(a) + a * grad(potential), grad(p))
+    F += Caputo(b, 0.6) * q + 0.2 * ufl.dot(grad(b) - b * grad(potential), grad(q))
+    F += 0.01 * ufl.dot(grad(potential), grad(r)) - (a - b) * r
+    cell.u.interpolate(lambda x: np.array([0.5 + x[0], 0.5 + x[1], 0 * x[0]]))
+    wall = mesh.locate_entities_boundary(cell.mesh, 1, lambda x: x[0] == 0)
+    problem = Problem(F * ufl.dx, cell.u, [Dirichlet(0, wall, cell.V.sub(2))])
+    assert history_of(problem, Graded(1, 6, 2), fracfem.Alikhanov())[1][:, 0::3].min() > 0.4

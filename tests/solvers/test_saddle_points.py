@@ -35,9 +35,9 @@ class Flow(Body):
         self.constant = fem.Function(self.V)
         self.constant.sub(1).interpolate(lambda x: np.ones(x.shape[1]))
 
-    def solve(self, scheme=None, nullspace=(), steps=4, **options):
+    def solve(self, scheme=None, nullspace=(), **options):
         problem = Problem(self.F, self.u, self.bcs, self.t, nullspace=nullspace)
-        fracfem.solve(problem, Uniform(1, steps), scheme or L1(), **options)
+        fracfem.solve(problem, Uniform(1, 4), scheme or L1(), **options)
 
     def error(self, zero_at):
         """Of the velocity and the pressure together, if that is 0 at x = `zero_at`."""
@@ -71,7 +71,7 @@ def test_any_pivoting_package_serves(package, monkeypatch):
 @pytest.mark.parametrize("scheme", [L1(), Alikhanov(), BDF(1)], ids=repr)
 def test_with_its_null_space_the_pressure_has_the_mean_zero(scheme, plain):
     flow = Flow(enclosed=True)
-    flow.solve(scheme, [flow.constant], steps=48, plain=plain)
+    flow.solve(scheme, [flow.constant], plain=plain)
     assert flow.error(0.5) < 1e-8
 
 

@@ -130,3 +130,10 @@ def test_the_estimate_allows_for_growth():
     point = Body(2)
     times, rows = history_of(point.ode(Caputo(point.u, 0.5), point.u), Adaptive(1, 1e-2))
     assert 1 / 30 < np.abs(rows[:, 0] - relaxation(0.5, -1, times)).max() / 1e-2 < 1
+
+
+def test_a_switched_pulse_between_two_samples_is_found():
+    point = Body(2)
+    pulse = ufl.conditional(abs(point.t - 0.3) < 2e-5, 2.5e4, 0)
+    fracfem.solve(point.ode(Caputo(point.u, 1), pulse, start=0), Adaptive(1, 1e-3))
+    assert point.values == pytest.approx(1, abs=1e-3)

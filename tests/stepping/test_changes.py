@@ -84,3 +84,22 @@ def test_the_history_is_distributed_vectors():
         (vector,) = run._histories.histories[0].vectors()
         assert (vector.comm.size, vector.getSizes()) == (COMM.size, (OWNED, 7))
         assert vector.norm() == pytest.approx((2 - first) * 7**0.5)
+
+
+def test_a_boundary_value_that_changes_during_coupled_steps_reaches_the_body():
+    level = fem.Constant(line.mesh, 0.0)
+    problem = line.diffusion(Caputo(line.u, 0.5), bcs=[fracfem.Dirichlet(level, line.faces)])
+    line.values[:] = 0
+    with fracfem.march(problem, Uniform(1, 6), BDF(2, corrections=[0.5, 1, 1.5])) as run:
+        next(run)
+        level.value = 1
+        next(run)
+    # One step of BDF2 gives about the steady state of u'' = 3u, which is 0.71 in the middle.
+    assert COMM.allreduce(line.values.min(), MPI.MIN) == pytest.approx(1 / np.cosh(0.75**0.5), 0.01)
+
+
+def test_an_order_may_reach_one_by_rounding():
+    line.values[:] = 1
+    F = (Caputo(line.u, 0.1 + (0.9 + 2e-16) * line.x[0]) + line.u) * line.v * ufl.dx
+    fracfem.solve(Problem(F, line.u), GRID)
+    assert COMM.allreduce(line.values.min(), MPI.MIN) == pytest.approx((24 / 25) ** 24, abs=1e-7)

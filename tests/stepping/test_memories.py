@@ -77,3 +77,8 @@ def test_the_riemann_liouville_derivative_holds_the_initial_value():
         times, rows = history_of(problem, fracfem.Graded(1, steps, 2 / 0.6), tolerance=1e-12)
         gaps.append(abs(rows[-1, 0] - relaxation(0.6, 1, times[-1])))
     assert np.log2(gaps[0] / gaps[1]) == pytest.approx(2, abs=0.15)
+
+
+def test_a_density_too_narrow_to_integrate_draws_a_warning():
+    with pytest.warns(fracfem.FracfemWarning, match="too narrow"):
+        fracfem.Orders.distributed(lambda alpha: np.exp(-(((alpha - 0.4321) / 1e-4) ** 2)))

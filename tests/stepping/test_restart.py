@@ -114,3 +114,18 @@ def test_problems_are_told_apart_in_any_units(length, tmp_path):
         assert run.index == 0
     with pytest.raises(fracfem.InputError, match="another equation or data"):
         march(wall=2.0, resume=tmp_path / "saved")
+
+
+@pytest.mark.parametrize("other", ["list of times", "alpha in space"])
+def test_other_times_or_orders_with_the_same_extremes_are_refused(other, tmp_path):
+    rod = Body(4)
+
+    def started(times, order, **options):
+        return fracfem.march(rod.ode(Caputo(rod.u, order)), times, **options)
+
+    with started([0.1, 0.9, 1], 0.4 + rod.x[0] / 2) as run:
+        next(run)
+        run.save(tmp_path / "state")
+    times = [0.45, 0.55, 1] if other == "list of times" else [0.1, 0.9, 1]
+    with pytest.raises(fracfem.InputError, match=f"another {other}"):
+        started(times, 0.9 - rod.x[0] / 2, resume=tmp_path / "state")

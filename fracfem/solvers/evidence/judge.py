@@ -166,6 +166,8 @@ class Judge:
             if part in system.bending or not part.field.extremes:
                 # A slope may be huge just where u is tiny, so only the local values count.
                 bending += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
+            elif min(part.field.extremes) < max(part.field.extremes):  # so may a varying order's
+                total += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
             else:
                 total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
         return self._algebra.numbering.gather(total), self._algebra.numbering.gather(bending)

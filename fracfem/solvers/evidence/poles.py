@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 from fracfem.assembly.matrices import LocalVector
 from fracfem.assembly.nodal import NodalValues, components
 from fracfem.forms.elements import is_nodal
-from fracfem.forms.nonlinearity import denominator_of
+from fracfem.forms.nonlinearity import divisors_of
 from fracfem.forms.ranges import Range, keeps_its_sign
 from fracfem.forms.rewriting import Rewritten
 from fracfem.forms.traversal import fold, inputs, integrands, nodes, rebuilt, substitute
@@ -68,8 +68,7 @@ class Denominator:
         factor = ufl.variable(fem.Constant(rewritten.u.function_space.mesh, 0.0))
 
         def visit(node: Expr, operands: list[Expr]) -> Expr:
-            below = denominator_of(node)
-            marked = below is not None and below == now
+            marked = any(below == now for below in divisors_of(node))
             node = rebuilt(node, operands)
             return node * (1 + ufl.conditional(crossed, factor, 0)) if marked else node
 
@@ -86,8 +85,8 @@ class Poles:
         unknown = {*(slot.function for slot in rewritten.slots), *rewritten.interpolants}
         self._denominators = [
             Denominator(found, rewritten)
-            for found in dict.fromkeys(map(denominator_of, nodes(*roots)))
-            if found is not None and not found.ufl_free_indices
+            for found in dict.fromkeys(part for node in nodes(*roots) for part in divisors_of(node))
+            if not found.ufl_free_indices
             if rewritten.u in set(inputs(found)) and unknown.isdisjoint(inputs(found))
         ]
         elements = [space.ufl_element() for space in algebra.subfields.spaces]

@@ -25,6 +25,8 @@ FULL_STEPS = 15
 PATIENCE = 3
 # A single field that is held back so often, with no progress, is at a fold of its branch.
 MOST_FLIPS = 4
+# In a system a front may move by one node each time.
+MOST_FLIPS_IN_SYSTEMS = 30
 # No bracket is asked to be narrower than this share of a subfield's size.
 NARROWEST = 1e-13
 
@@ -113,7 +115,7 @@ class Damped:
             stalls = 0 if verdict.excess < least / 2 else stalls + 1
             least = min(least, verdict.excess)
             flips = flips + self._restraint.would_flip if stalls else 0
-            if flips > MOST_FLIPS and algebra.subfields.count == 1:
+            if flips > (MOST_FLIPS if algebra.subfields.count == 1 else MOST_FLIPS_IN_SYSTEMS):
                 return Outcome.JAMMED
             if stalls and stalls % PATIENCE == 0:
                 if self._is_vouched_for(increment, residual, verdict, tolerance, changes, reach):

@@ -13,9 +13,10 @@ from fracfem.parallel import max_norm
 from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import SHORTEST_STEP, Adaptive
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.control.allowance import Barrier, foreseen_times
+from fracfem.stepping.control.allowance import Barrier
 from fracfem.stepping.control.estimator import Estimator
 from fracfem.stepping.control.fixed import Control, Saved
+from fracfem.stepping.control.foresight import foreseen_times
 from fracfem.stepping.control.runaway import Runaway
 from fracfem.stepping.histories import Histories
 from fracfem.stepping.posing.equation import Equation

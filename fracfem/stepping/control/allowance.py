@@ -6,23 +6,14 @@ barrier is a sum of shares of the tolerance: one from the start, one that grows 
 its derivative positive at α = 1, and one from each jump in the data.
 """
 
-from itertools import pairwise
-
 import numpy as np
-from ufl import classes as kinds
-from ufl.core.expr import Expr
 
-from fracfem.assembly.clock import Clock, timed_among
-from fracfem.forms.pointwise import Pointwise, is_uniform
-from fracfem.forms.traversal import holds, inputs, nodes
 from fracfem.schemes.kernels import Kernel
 
 # The share of the tolerance that is kept for all the jumps that are found only by trial.
 UNFORESEEN = 0.05
 # Two such jumps are taken for one if they are closer than this share of their time.
 SAME_JUMP = 1e-5
-# A bend this close to another stop, as a share of its time, needs no step of its own.
-SAME_BEND = 1e-12
 
 
 class Barrier:
@@ -77,57 +68,3 @@ class Barrier:
             rates[:, -1] = (rates[:, -1] + place * kernel.scaled(1, ages[:, -1:])[:, 0, 0]) / 2
         growing = self._growing * ages[0, 0] / self.end * kernel.scaled(1, ages[:, :1])[:, 0, 0]
         return (rates @ shares + growing) / self.height(ages[0, 0])
-
-
-def foreseen_times(
-    expressions: list[Expr], clock: Clock, end: float
-) -> tuple[list[float], list[float]]:
-    """Return the last time before each jump in the data, and all the times on which steps end.
-
-    Those are the jumps and the bends of tables, between which a step could pass over a pulse.
-    """
-    found, bends = _switch_times(expressions, clock, end), set[float]()
-    for coefficient in timed_among(inputs(*expressions)):
-        if coefficient.breaks is not None:
-            jumps, kinks = coefficient.breaks(end)
-            found.update(jumps.tolist())
-            bends.update(kinks.tolist())
-    ordered = sorted(found)
-    # Two spellings of one time, such as t < 1 and t > 1, differ in the last bit: keep the first.
-    switches = [b for a, b in pairwise([0.0, *ordered]) if b - a > 1e-14 * b]
-    marks, times = np.array([0.0, *switches, end]), np.array(sorted(bends))
-    after = np.searchsorted(marks, times)
-    gaps = [marks[after] - times, times - marks[after - 1], np.diff(times, prepend=0)]
-    return switches, sorted([*switches, *times[np.min(gaps, axis=0) > SAME_BEND * times].tolist()])
-
-
-def _switch_times(expressions: list[Expr], clock: Clock, end: float) -> set[float]:
-    """Return the last time before each change in a comparison that depends on t alone."""
-    found: set[float] = set()
-    times = np.unique(
-        np.concatenate([np.linspace(0, end, 4097), end * np.geomspace(1e-12, 1, 500)])
-    )
-    for comparison in _comparisons(expressions, clock) if clock.t is not None else ():
-        test = Pointwise(comparison)
-
-        def holds_at(time: float, test: Pointwise = test) -> bool:
-            clock.set(time)
-            return bool(test())
-
-        values = np.array([holds_at(time) for time in times[1:]])
-        for index in np.flatnonzero(values[1:] != values[:-1]):
-            before, after = times[index + 1], times[index + 2]
-            while before < (middle := (before + after) / 2) < after:
-                if holds_at(middle) == values[index]:
-                    before = middle
-                else:
-                    after = middle
-            found.add(float(before))
-    return found
-
-
-def _comparisons(expressions: list[Expr], clock: Clock) -> list[Expr]:
-    """Return the comparisons in these expressions that hold t, and nothing that varies in space."""
-    comparison = kinds.LT | kinds.LE | kinds.GT | kinds.GE
-    found = [node for node in nodes(*expressions) if isinstance(node, comparison)]
-    return [node for node in dict.fromkeys(found) if is_uniform(node) and holds(node, clock.t)]

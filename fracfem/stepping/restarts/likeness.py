@@ -21,6 +21,8 @@ SUMMING = 1e-8  # of the terms of a sum, what other ranks, with other iterative 
 # Sums may differ by this share, so that a later release may integrate the same equation a little
 # differently. Settings may differ only by rounding.
 SAME_SUM, SAME_SETTING = 1e-4, 1e-12
+# The entries that the first release did not store.
+LATER = ("list of times", "alpha in space")
 
 
 def identity_of(
@@ -33,6 +35,7 @@ def identity_of(
     return {
         "scheme": [scheme.name, *map(options.get, ("theta", "corrections", "start_substeps"))],
         "time grid": [timeline.end, timeline.steps, control.identity],
+        "list of times": [(timeline.times / timeline.end).var() if timeline.fixed else 0.0],
         "history": [histories.tolerance],
         "kind of memory": [[f.reading.anchor, f.operator.tempering] for f in equation.derivatives],
         "set of boundary conditions": equation.comm.allreduce(np.array(held)).tolist(),
@@ -69,15 +72,22 @@ def sample_of(equation: Equation, end: float) -> Description:
     equation.u[:] = state
     totals = numbering.comm.allreduce(np.array(sums))
     orders = [[f.order.low, f.order.high, f.reading.mean_order] for f in equation.derivatives]
+    varying = [f.order.nodal * state for f in equation.derivatives if f.order.mixture is None]
+    moments = [
+        (numbering.sum(m[: numbering.owned].sum()), numbering.sum(abs(m[: numbering.owned]).sum()))
+        for m in varying
+    ]
     return {
         "alpha": orders,
+        "alpha in space": [{"value": value, "noise": SUMMING * size} for value, size in moments],
         "equation or data": [{"value": value, "noise": noise} for value, noise in totals.tolist()],
     }
 
 
 def first_difference(stored: Description, present: Description) -> str | None:
     """Return the name of the first entry that differs."""
-    return next((name for name in present if not _alike(stored.get(name), present[name])), None)
+    names = [name for name in present if name in stored or name not in LATER]
+    return next((name for name in names if not _alike(stored.get(name), present[name])), None)
 
 
 def _alike(stored: object, present: object) -> bool:

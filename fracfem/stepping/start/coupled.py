@@ -48,16 +48,24 @@ class CoupledStart:
         # The change in u from t = 0 to each coupled step.
         self._changes: np.ndarray | None = None
         self._disturbed = False
+        # The boundary values with which each of them was solved.
+        self._boundaries: list[np.ndarray] = []
 
     def forget(self, *, midway: bool) -> None:
         """Drop the solved steps, since the problem has changed before or `midway` through them."""
         self._changes = None
         self._disturbed = midway
 
-    def increment(self, step: int) -> np.ndarray:
+    def increment(self, step: int, boundary: np.ndarray) -> np.ndarray:
         """Return the increment of one of the coupled steps, solving them all if need be."""
+        equation, rule = self._equation, self._histories.rule
+        solved = self._changes is not None
+        if solved and equation.numbering.anywhere(boundary != self._boundaries[step - 1]):
+            self.forget(midway=step > 1)
         if self._changes is None:
-            with self._equation.borrowing_past():
+            times = rule.timeline.times[1 : rule.coupled + 1]
+            self._boundaries = [equation.boundary_values(time) for time in times]
+            with equation.borrowing_past():
                 self._changes = self._solved()
         return self._changes[step - 1] - (self._changes[step - 2] if step > 1 else 0.0)
 
