@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fracfem.schemes.grids import Adaptive, Graded, Uniform
     from fracfem.schemes.kernels import Orders
     from fracfem.stepping.march import march, solve
+    from fracfem.stepping.posing.point_sources import PointSource
     from fracfem.stepping.posing.problem import Problem
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here
@@ -22,8 +23,8 @@ __version__ = "0.1.0"  # pyproject.toml reads it from here
 __all__ = [
     "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "BNTheta", "Caputo", "CrankNicolson",
     "Dirichlet", "Extrapolated", "FracfemWarning", "Graded", "InputError", "Interpolated", "Lagged",
-    "Orders", "Periodic", "Problem", "RiemannLiouville", "RunError", "Trapezoidal", "Uniform",
-    "march", "read_mesh", "run_case", "solve", "study",
+    "Orders", "Periodic", "PointSource", "Problem", "RiemannLiouville", "RunError", "Trapezoidal",
+    "Uniform", "march", "read_mesh", "run_case", "solve", "study",
 ]  # fmt: skip
 
 # MPI must be loaded before DOLFINx is. Where it is missing, the command line says what to install.
@@ -43,6 +44,7 @@ _HOMES = {
     "schemes.kernels": "Orders",
     "assembly.constraints": "Dirichlet Periodic",
     "stepping.march": "march solve",
+    "stepping.posing.point_sources": "PointSource",
     "stepping.posing.problem": "Problem",
 }
 

@@ -1,7 +1,9 @@
 """Dirichlet and periodic conditions, as the values that they force on an array."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 import ufl
@@ -22,6 +24,8 @@ from fracfem.parallel import together
 
 __all__ = ["Condition", "Constraints", "Dirichlet", "Periodic"]
 
+type Formula = Callable[[np.ndarray], np.ndarray | float]
+
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
@@ -32,8 +36,9 @@ class Dirichlet:
 
     Parameters
     ----------
-    value : float, UFL expression or list of them
-        It may hold x, t and coefficients, but not u. A scalar serves every component.
+    value : float, UFL expression, list of them, or function
+        It may hold x, t and coefficients, but not u. A scalar serves every component. A Python
+        function takes x as for `Function.interpolate`, and is called once for each run.
     facets : array of int
         The local indices of the facets, as `facet_tags.find(number)` gives them.
     space : FunctionSpace, optional
@@ -62,7 +67,7 @@ class Dirichlet:
     [1.0, 1.25, 1.5, 1.75, 2.0]
     """
 
-    value: Expr | float | Sequence[Expr | float] | np.ndarray
+    value: Expr | float | Sequence[Expr | float] | np.ndarray | Formula
     facets: np.ndarray | Sequence[int]
     space: fem.FunctionSpace | None = None
 
@@ -70,14 +75,17 @@ class Dirichlet:
         try:
             if isinstance(self.value, list | tuple | np.ndarray) and np.ndim(self.value):
                 value = ufl.as_tensor(list(self.value))
+            elif callable(self.value) and not isinstance(self.value, Expr):
+                value = self.value
             else:
                 value = ufl.as_ufl(self.value)
         except ValueError:
             raise InputError(
-                "A Dirichlet value is a number or a UFL expression in `ufl.SpatialCoordinate(mesh)`"
-                f" and t, and not a {type(self.value).__name__}."
+                "A Dirichlet value is a number, a UFL expression in `ufl.SpatialCoordinate(mesh)` "
+                f"and t, or a function of x, and not a {type(self.value).__name__}."
             ) from None
-        if any(isinstance(node, TimeOperator | ufl.Argument) for node in nodes(value)):
+        store(self, value=value)
+        if any(isinstance(node, TimeOperator | ufl.Argument) for node in nodes(*self.expressions)):
             raise InputError("A Dirichlet value cannot hold a time derivative or a test function.")
         facets = np.asarray(self.facets)
         if facets.ndim != 1 or (facets.size and facets.dtype.kind not in "iu"):
@@ -85,7 +93,12 @@ class Dirichlet:
                 "Dirichlet takes the indices of facets, such as `facet_tags.find(number)`, "
                 "`read_mesh(path).facets(name)` or `dolfinx.mesh.exterior_facet_indices` gives."
             )
-        store(self, value=value, facets=np.unique(facets).astype(np.int32))
+        store(self, facets=np.unique(facets).astype(np.int32))
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """The value, unless it is a Python function."""
+        return [self.value] if isinstance(self.value, Expr) else []
 
 
 type Condition = Dirichlet | Periodic | fem.DirichletBC
@@ -102,7 +115,7 @@ class Constraints:
     ) -> None:
         self._clock = t if isinstance(t, Clock) else Clock(t)
         self._setters: list[tuple[np.ndarray, NodalValues | fem.DirichletBC]] = []
-        self.expressions = [bc.value for bc in bcs if isinstance(bc, Dirichlet)]
+        self.expressions = [e for bc in bcs if isinstance(bc, Dirichlet) for e in bc.expressions]
         given = inputs(*self.expressions)
         self._timed = timed_among(given)
         # DOLFINx's own conditions hold values that the user may set at any time.
@@ -159,7 +172,8 @@ class Constraints:
             raise InputError(
                 "The `space` of a Dirichlet condition must be `V.sub(i)` of u's space."
             )
-        if any(domain != V.mesh.ufl_domain() for domain in extract_domains(bc.value)):
+        value = bc.value if bc.expressions else _interpolant(cast(Formula, bc.value), space)
+        if any(domain != V.mesh.ufl_domain() for domain in extract_domains(value)):
             raise InputError("A Dirichlet value is on another mesh. Write it on the mesh of u.")
         topology.create_connectivity(topology.dim - 1, topology.dim)
         index_map = topology.index_map(topology.dim - 1)
@@ -170,7 +184,7 @@ class Constraints:
                     "A Dirichlet condition names a facet that this mesh does not have."
                 )
         parts = list(components(space, "fracfem.Dirichlet, unlike `dolfinx.fem.dirichletbc`,"))
-        entries = component_values(bc.value, space, "A Dirichlet value")
+        entries = component_values(value, space, "A Dirichlet value")
         for part, entry in zip(parts, entries, strict=True):
             found = fem.locate_dofs_topological(part.space, topology.dim - 1, facets)
             if not V.mesh.comm.allreduce(len(found)):
@@ -180,3 +194,24 @@ class Constraints:
                 )
             values = NodalValues(entry, part, found)
             self._setters.append((part.dofs[found], values))
+
+
+def _interpolant(formula: Formula, space: fem.FunctionSpace) -> Expr:
+    """Return the values of a Python function as a scalar, or as a vector of them. Collective."""
+    nodal = [part.space for part in components(space, "A Python function as a Dirichlet value")]
+    functions = [fem.Function(part) for part in nodal]
+
+    def entry(x: np.ndarray, index: int) -> np.ndarray:
+        try:
+            values = np.asarray(formula(x), dtype=float)
+            return np.broadcast_to(values, (len(nodal), x.shape[1]))[index].copy()
+        except Exception as error:  # the user's function may raise anything
+            raise InputError(
+                "The function given as a Dirichlet value must take x of shape (3, points), and "
+                f"return {len(nodal)} row(s) of values. It gave {type(error).__name__}: {error}"
+            ) from error
+
+    with together(space.mesh.comm), np.errstate(all="ignore"):
+        for index, function in enumerate(functions):
+            function.interpolate(partial(entry, index=index))
+    return functions[0] if len(functions) == 1 else ufl.as_vector(functions)

@@ -22,12 +22,22 @@ from fracfem.forms.traversal import integrands, nodes
 NOISE = 4e-16
 
 
-class LocalVector:
+class GivenVector:
+    """A vector that is given by its entries."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def assemble(self) -> np.ndarray:
+        return self.array
+
+
+class LocalVector(GivenVector):
     """Assembles a linear form on this rank's cells, into an array that it keeps."""
 
     def __init__(self, form: ufl.Form) -> None:
         self._forms = compile_apart(form)
-        self.array = np.zeros(local_length(form.arguments()[0].ufl_function_space()))
+        super().__init__(np.zeros(local_length(form.arguments()[0].ufl_function_space())))
 
     def assemble(self) -> np.ndarray:
         self.array[:] = 0.0

@@ -21,7 +21,7 @@ class Subfields:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._comm = V.mesh.comm
-        self.spaces = list(_leaves(V))
+        self.spaces = list(leaves(V))
         self.count = len(self.spaces)
         block = V.dofmap.index_map_bs
         self.dofs: list[Dofs] = [slice(first, None, block) for first in range(block)]
@@ -49,9 +49,9 @@ class Subfields:
         return values[0] if self.count == 1 else values[self.labels]
 
 
-def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+def leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
     """Yield the subspaces that have none of their own."""
     if not space.num_sub_spaces:
         yield space
     for index in range(space.num_sub_spaces):
-        yield from _leaves(space.sub(index))
+        yield from leaves(space.sub(index))

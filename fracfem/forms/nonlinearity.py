@@ -39,7 +39,7 @@ def nonlinearity_of(rewritten: Rewritten) -> Nonlinearity:
     def holds_unknown(expression: Expr) -> bool:
         return not unknowns.isdisjoint(inputs(expression))
 
-    for integral in rewritten.integrals:
+    for integral in rewritten.all_integrals:
         roots = [integral.integrand()]
         roots += [rewritten.interpolants[f] for f in inputs(*roots) if f in rewritten.interpolants]
         found = [k for node in nodes(*roots) if (k := _kink(node)) and holds_unknown(k[1])]

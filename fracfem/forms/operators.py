@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ufl.core.operator import Operator
 
 from fracfem.errors import InputError
+from fracfem.forms.traversal import inputs
 from fracfem.schemes.kernels import Orders
 
 
@@ -66,12 +67,16 @@ class TimeOperator(Operator):
 class Derivative(TimeOperator):
     """The base of the derivatives in time, which checks and keeps their arguments."""
 
-    options: tuple[float | Orders | None, float, bool]
+    options: tuple[float | Orders | None, float | ufl.Constant, bool]
     # Refuses any of some orders that is out of range. It may be told where they were found.
     check: Callable[..., None]
 
     def __init__(
-        self, w: Expr, order: float | Orders | Expr, tempering: float, projected: bool
+        self,
+        w: Expr,
+        order: float | Orders | Expr,
+        tempering: float | ufl.Constant,
+        projected: bool,
     ) -> None:
         name = type(self).__name__
         if isinstance(order, list | tuple):
@@ -81,12 +86,13 @@ class Derivative(TimeOperator):
                 f"The order of {name} cannot be a Python function. Write it with "
                 "`ufl.SpatialCoordinate(mesh)`, or interpolate it into a Function."
             )
-        if not isinstance(tempering, Real):
+        if isinstance(tempering, Real):
+            tempering = _checked_tempering(float(tempering))
+        elif not isinstance(tempering, ufl.Constant) or tempering.ufl_shape:
             raise InputError(
-                f"`tempering` must be a plain number, not a {type(tempering).__name__}."
+                "`tempering` must be a plain number or a scalar Constant, not a "
+                f"{type(tempering).__name__}."
             )
-        if not 0 <= tempering < math.inf:
-            raise InputError(f"`tempering` must be a number of at least 0, but is {tempering!r}.")
         plain = float(order) if isinstance(order, Real) else order
         if isinstance(plain, float | Orders):
             self.check(plain.orders if isinstance(plain, Orders) else (plain,))
@@ -99,7 +105,7 @@ class Derivative(TimeOperator):
                     f"The order of {name} must be a scalar. For an order for each field, apply "
                     f"{name} to each part of `ufl.split(u)`."
                 )
-        self.options = (plain, float(tempering), bool(projected))
+        self.options = (plain, tempering, bool(projected))
 
     @property
     def order(self) -> float | Orders | Expr:
@@ -107,27 +113,40 @@ class Derivative(TimeOperator):
 
     @property
     def tempering(self) -> float:
-        return self.options[1]
+        return _checked_tempering(float(self.options[1]))
+
+    @property
+    def inputs(self) -> list[Expr]:
+        """The functions and constants in the order and the tempering."""
+        return inputs(*(part for part in (self.order, self.options[1]) if isinstance(part, Expr)))
 
     @property
     def projected(self) -> bool:
         return self.options[2]
 
 
+def _checked_tempering(tempering: float) -> float:
+    if not 0 <= tempering < math.inf:
+        raise InputError(f"`tempering` must be a number of at least 0, but is {tempering!r}.")
+    return tempering
+
+
 class Caputo(Derivative):
     """The Caputo derivative in time, to stand in a UFL form wherever `w` could.
 
     For 0 < α < 1 it is ∫₀ᵗ exp(−λ(t − s)) (t − s)^(−α) w_t(s) ds / Γ(1 − α), with λ the
-    tempering. At α = 1 it is w_t, and for 1 < α < 2 the derivative of order α − 1 of w_t.
+    tempering. At α = 1 it is w_t, and for 1 < α ≤ 2 the derivative of order α − 1 of w_t.
 
     Parameters
     ----------
     w : UFL expression
-        The unknown, a part of it, or an expression that is linear in it and free of t.
+        The unknown, or an expression in it that is free of t. If that is not linear in u, the
+        derivative must stand linearly in its term, with factors that are free of u and t.
     alpha : float, Constant, Orders or UFL expression
-        The order, in (0, 2). One that varies in space lies in (0, 1].
-    tempering : float, default 0
-        λ, the rate at which the memory is cut off. At least 0.
+        The order, in (0, 2]. One that varies in space or with t lies in (0, 1]. The order at the
+        time t weighs the whole past.
+    tempering : float or Constant, default 0
+        λ, the rate at which the memory is cut off. At least 0, and the same throughout a run.
     projected : bool, default False
         Whether an order that varies acts through the L2 projection, and not node by node.
 
@@ -157,7 +176,7 @@ class Caputo(Derivative):
         w: Expr,
         alpha: float | Orders | Expr,
         *,
-        tempering: float = 0,
+        tempering: float | ufl.Constant = 0,
         projected: bool = False,
     ) -> None:
         super().__init__(w, alpha, tempering, projected)
@@ -167,11 +186,12 @@ class Caputo(Derivative):
         for alpha in orders:
             if where and not 0 < alpha <= 1:
                 raise InputError(
-                    f"An `alpha` that varies in space must lie in (0, 1], but is {alpha:g}{where}."
+                    f"An `alpha` that varies in space or time must lie in (0, 1], but is "
+                    f"{alpha:g}{where}."
                 )
-            if not 0 < alpha < 2:
+            if not 0 < alpha <= 2:
                 raise InputError(
-                    f"`alpha` must lie in (0, 1], or in (1, 2) for a wave, but is {alpha:g}."
+                    f"`alpha` must lie in (0, 1], or in (1, 2] for a wave, but is {alpha:g}."
                 )
 
 
@@ -184,7 +204,8 @@ class RiemannLiouville(Derivative):
     Parameters
     ----------
     w : UFL expression
-        The unknown, a part of it, or an expression that is linear in it and free of t.
+        The unknown, or an expression in it that is free of t. If that is not linear in u, the
+        derivative must stand linearly in its term, with factors that are free of u and t.
     order : float, Constant, Orders or UFL expression
         β, in [0, 1). It may vary in space.
     projected : bool, default False

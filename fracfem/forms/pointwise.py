@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import ufl
@@ -72,6 +73,11 @@ def is_uniform(expression: Expr) -> bool:
     if any(isinstance(node, ufl.SpatialCoordinate) for node in nodes(expression)):
         return False
     return fold(expression, lambda node, flags: is_pointwise(node, flags, lambda _: False))
+
+
+def number_of(expression: Expr) -> Callable[[], float]:
+    """Return what evaluates an expression that is constant in space."""
+    return cast(Callable[[], float], Pointwise(expression))
 
 
 class Pointwise:

@@ -1,6 +1,7 @@
 """Replacing fracfem's operators by plain functions, which the solver fills at each step."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import ufl
 from dolfinx import fem
@@ -11,10 +12,18 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
-from fracfem.forms.coefficients import TimedConstant, TimedFunction
+from fracfem.forms.amounts import take_out
+from fracfem.forms.coefficients import FixedConstant, TimedConstant, TimedFunction
 from fracfem.forms.elements import is_nodal
 from fracfem.forms.halves import halves
-from fracfem.forms.operators import Derivative, Extrapolated, Interpolated, Lagged, TimeOperator
+from fracfem.forms.operators import (
+    Caputo,
+    Derivative,
+    Extrapolated,
+    Interpolated,
+    Lagged,
+    TimeOperator,
+)
 from fracfem.forms.quadrature import with_fixed_rules
 from fracfem.forms.traversal import (
     differentiates,
@@ -37,6 +46,14 @@ class Slot:
     operator: Derivative
 
 
+@dataclass(frozen=True, eq=False)
+class Amount(Slot):
+    """A derivative of the vector that `form` gives, with `ahead` for u at the step's end."""
+
+    form: ufl.Form
+    ahead: fem.Function
+
+
 class Rewritten:
     """The form in plain UFL, with every integral's quadrature degree fixed."""
 
@@ -50,6 +67,8 @@ class Rewritten:
         self.previous, self.older = fem.Function(self._space), fem.Function(self._space)
         self.overshoot = fem.Constant(self._space.mesh, 0.0)
         self.lags = self.extrapolates = False
+        # For each derivative of what is not linear in u: a factor that marks its terms.
+        self._markers: dict[tuple[object, ...], tuple[fem.Constant, Derivative]] = {}
         plain = [i.reconstruct(integrand=fold(i.integrand(), self._visit)) for i in F.integrals()]
         lowered = remove_complex_nodes(expand_derivatives(ufl.Form(plain)))
         test = ufl.TestFunction(self._space)
@@ -57,13 +76,34 @@ class Rewritten:
             raise InputError(
                 "Every term of the form must hold the test function, once and linearly."
             )
-        if not {slot.function for slot in self.slots} & set(form_inputs(lowered)):
+        if self._derivatives().isdisjoint(form_inputs(lowered)):
             raise InputError(
                 "No time derivative is left in the form: `ufl.derivative` holds it fixed, and a "
                 "factor of 0 removes it. Add a term such as `Caputo(u, alpha) * v`."
             )
         fixed = with_fixed_rules(lowered, shared=shared_rules)
         self.integrals = [i.reconstruct(integrand=without_labels(i.integrand())) for i in fixed]
+        self.amounts: list[Amount] = []
+        if self._markers:
+            self._take_out_amounts()
+
+    @cached_property
+    def ahead(self) -> fem.Function:
+        """The unknown at the end of the step, whichever point the scheme looks at."""
+        return fem.Function(self._space)
+
+    def amount_integrals(self, unknown: Expr) -> list[ufl.Integral]:
+        """Return the integrals of all the amounts, written in this function."""
+        return [
+            integral.reconstruct(integrand=substitute(integral.integrand(), self.ahead, unknown))
+            for amount in self.amounts
+            for integral in amount.form.integrals()
+        ]
+
+    @cached_property
+    def all_integrals(self) -> list[ufl.Integral]:
+        """The `integrals`, and those of the amounts in u."""
+        return [*self.integrals, *self.amount_integrals(self.u)]
 
     @property
     def slots(self) -> list[Slot]:
@@ -98,15 +138,17 @@ class Rewritten:
         return rebuilt(node, operands)
 
     def _derivative(self, node: Derivative, w: Expr) -> Expr:
-        """Return w with the function of this derivative's slot in place of u."""
-        name, order = type(node).__name__, node.order
-        self._check_operand(name, w)
-        if isinstance(order, Expr) and any(
-            part is self.u or part is self._t or isinstance(part, TimeOperator | ufl.Argument)
-            for part in nodes(order)
-        ):
-            raise InputError(f"The order of {name} may vary in space, but not with t or with u.")
+        """Return w with the function of this derivative's slot in place of u, or else marked."""
+        self._check_operand(type(node).__name__, w)
+        self._check_order(node)
         key = (type(node), node.options, node.ufl_operands[1:])
+        if not self._is_linear_in_u(w):
+            linear, rest = halves(without_labels(expand_derivatives(w)), [self.u])
+            constant = isinstance(node, Caputo) and rest is not None and not inputs(rest)
+            if not (constant and self._is_linear_in_u(linear)):
+                marker = self._markers.setdefault(key, (fem.Constant(self._space.mesh, 1.0), node))
+                return marker[0] * substitute(w, self.u, self.ahead)
+            w = linear  # the Caputo derivative of the rest is 0
         if key not in self._slots:
             self._slots[key] = Slot(fem.Function(self._space), node)
         elif differentiates(w, self._space):  # `Order` must see such an operand, if there is one
@@ -114,24 +156,52 @@ class Rewritten:
         return substitute(w, self.u, self._slots[key].function)
 
     def _check_operand(self, name: str, w: Expr) -> None:
-        """Refuse an operand unless it is linear in u, with steady factors.
-
-        Only such an operand commutes with a derivative in time.
-        """
         self._refuse_derivatives(w, name)
         if not holds(w, self.u):
             raise InputError(
                 f"The first argument of {name} must be the unknown u or a part of it, such as u[0] "
                 "or an entry of `ufl.split(u)`. It does not hold the u that was given to Problem."
             )
-        moving = {self._t, self.previous, self.older, *self.interpolants}
-        if not self._is_linear_in_u(w) or any(
-            part in moving or isinstance(part, TimedConstant | TimedFunction) for part in inputs(w)
-        ):
+        if self._moving_among(inputs(w)) or any(isinstance(n, ufl.Argument) for n in nodes(w)):
             raise InputError(
-                f"{name} takes what is linear in u, with factors that are free of t: it has no "
-                "chain or product rule. Make any other expression an unknown of a mixed space."
+                f"The argument of {name} must be free of t, of the test function and of Lagged, "
+                "Extrapolated and Interpolated: there is no product rule. Make such an expression "
+                "an unknown of a mixed space."
             )
+
+    def _check_order(self, node: Derivative) -> None:
+        if not isinstance(node.order, Expr):
+            return
+        name, parts = type(node).__name__, list(nodes(node.order))
+        if any(part is self.u or isinstance(part, TimeOperator | ufl.Argument) for part in parts):
+            raise InputError(f"The order of {name} may vary in space and time, but not with u.")
+        if self._moving_among(inputs(node.order)) and (node.projected or name != "Caputo"):
+            raise InputError(
+                "An order that depends on t is for Caputo alone, and cannot be `projected`."
+            )
+
+    def _moving_among(self, parts: list[Expr]) -> list[Expr]:
+        """Return those of the functions and constants that change from step to step."""
+        moving = {self._t, self.previous, self.older, self.overshoot, *self.interpolants}
+        return [p for p in parts if p in moving or isinstance(p, TimedConstant | TimedFunction)]
+
+    def _derivatives(self) -> set[Expr]:
+        """Return the functions and the markers that stand for derivatives."""
+        return {*(slot.function for slot in self.slots), *(m for m, _ in self._markers.values())}
+
+    def _take_out_amounts(self) -> None:
+        given = form_inputs(ufl.Form(self.integrals))
+        barred = {self.u, *self._moving_among(given), *self._derivatives()}
+        for marker, node in self._markers.values():
+            marked, self.integrals = take_out(self.integrals, marker, barred)
+            if marked:
+                function = fem.Function(self._space)
+                self.amounts.append(Amount(function, node, ufl.Form(marked), self.ahead))
+        # What is left must be a form that holds u, even if that is all that there was.
+        if not self.slots and self.u not in inputs(*(i.integrand() for i in self.integrals)):
+            nothing = FixedConstant(self._space.mesh, 0.0) * self.u
+            filler = ufl.inner(nothing, ufl.TestFunction(self._space)) * ufl.dx(degree=1)
+            self.integrals += remove_complex_nodes(expand_derivatives(filler)).integrals()
 
     def _is_linear_in_u(self, w: Expr) -> bool:
         trial = ufl.TrialFunction(self._space)
@@ -183,7 +253,7 @@ class Rewritten:
         )
 
     def _refuse_derivatives(self, g: Expr, name: str) -> None:
-        if any(holds(g, slot.function) for slot in self.slots):
+        if not self._derivatives().isdisjoint(inputs(g)):
             raise InputError(f"{name} cannot hold a time derivative. Move it outside.")
 
 

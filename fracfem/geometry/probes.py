@@ -29,13 +29,19 @@ class Probes:
     Making one is collective. A point outside the mesh is an error on every rank.
     """
 
-    def __init__(self, V: FunctionSpace, points: Sequence[Sequence[float]] | np.ndarray) -> None:
+    def __init__(
+        self,
+        V: FunctionSpace,
+        points: Sequence[Sequence[float] | np.ndarray] | np.ndarray,
+        noun: str = "probe",
+    ) -> None:
+        """Find the points. Messages call each by the `noun`."""
         mesh, comm = V.mesh, V.mesh.comm
-        targets = _coordinates(points, mesh.geometry.dim)
+        targets = _coordinates(points, mesh.geometry.dim, noun)
         cells, places, gaps = _locate(mesh, targets)
         least = gaps.copy()
         comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
-        _refuse_outside(mesh, targets, np.isinf(least))
+        _refuse_outside(mesh, targets, np.isinf(least), noun)
         owners = np.where(gaps == least, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
         self._mine = np.flatnonzero(owners == comm.rank)
@@ -48,8 +54,14 @@ class Probes:
         values[self._mine] = self._sample(array)
         return values
 
+    def weights(self, length: int) -> np.ndarray:
+        """Return each local basis function's sum over this rank's points, for a scalar space."""
+        return self._sample.weights(length)
 
-def _coordinates(points: Sequence[Sequence[float]] | np.ndarray, gdim: int) -> np.ndarray:
+
+def _coordinates(
+    points: Sequence[Sequence[float] | np.ndarray] | np.ndarray, gdim: int, noun: str
+) -> np.ndarray:
     targets = np.zeros((len(points), 3))
     for target, point in zip(targets, points, strict=True):
         try:
@@ -58,8 +70,8 @@ def _coordinates(points: Sequence[Sequence[float]] | np.ndarray, gdim: int) -> n
             given = np.empty(0)
         if given.ndim > 1 or not gdim <= len(given) <= 3 or not np.isfinite(given).all():
             raise InputError(
-                f"The probe {point} must be a list of {gdim} finite coordinates, "
-                f"as in probes = [{[0.5] * gdim}]."
+                f"The {noun} {point} must be a list of {gdim} finite coordinates, "
+                f"as in {f'probes = [{[0.5] * gdim}]' if noun == 'probe' else [0.5] * gdim}."
             )
         target[: len(given)] = given
     return targets
@@ -109,7 +121,7 @@ def _candidates(mesh: Mesh, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.repeat(np.arange(len(targets)), np.diff(pairs.offsets)), pairs.array
 
 
-def _refuse_outside(mesh: Mesh, targets: np.ndarray, outside: np.ndarray) -> None:
+def _refuse_outside(mesh: Mesh, targets: np.ndarray, outside: np.ndarray, noun: str) -> None:
     lower, upper = bounding_box(mesh)
     extent = upper - lower
     # Each axis has its own allowance, since a layer may be far thinner than it is long.
@@ -132,6 +144,6 @@ def _refuse_outside(mesh: Mesh, targets: np.ndarray, outside: np.ndarray) -> Non
         ]
         texts = [coordinate_text(x, size, 10) for x, size in zip(shown, extent, strict=False)]
         raise InputError(
-            f"The probe ({', '.join(texts)}) is outside the mesh, which lies "
+            f"The {noun} ({', '.join(texts)}) is outside the mesh, which lies "
             f"within {', '.join(spans[: mesh.geometry.dim])}. Move it into the body, or remove it."
         )

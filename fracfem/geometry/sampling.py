@@ -29,6 +29,10 @@ class Sampler:
         nodal = array.reshape(-1, self._components)
         return np.einsum("pd,pdc->pc", self._weights, nodal[self._dofs])
 
+    def weights(self, length: int) -> np.ndarray:
+        """Return each basis function's sum over the points, for a scalar space of this length."""
+        return np.bincount(self._dofs.ravel(), self._weights.ravel(), length)
+
 
 def require_nodal(V: FunctionSpace) -> None:
     """Refuse a space whose unknowns are not the values of one scalar or vector at points."""

@@ -27,6 +27,9 @@ class History:
     stand for the older ones. With `banks` None the history is direct. `allocate` makes its rows.
     """
 
+    # Whether the readings last, so that the weights of a block of steps can be found at once.
+    plans_ahead = True
+
     _rows: Rows
 
     def __init__(
@@ -171,7 +174,8 @@ class History:
         last = step + BLOCK - 1
         if self._banks is not None:
             last = self.base + self._window + BLOCK
-        self._planned = range(step, min(last, timeline.steps if timeline.fixed else step) + 1)
+        ahead = timeline.fixed and self.plans_ahead
+        self._planned = range(step, min(last, timeline.steps if ahead else step) + 1)
         steps = np.array(self._planned)
         likeness = self._likeness(self.base)
         key = likeness and (likeness, step - self.base, len(steps))
@@ -183,8 +187,8 @@ class History:
         if self._foreseen:
             array = self._rows.array
             known = self._next - self._first
-            ahead = array[self._next : self._next + len(steps)]
-            np.dot(self._plans[0][0, :, :known], array[self._first : self._next], out=ahead)
+            coming = array[self._next : self._next + len(steps)]
+            np.dot(self._plans[0][0, :, :known], array[self._first : self._next], out=coming)
 
     def _advance_modes(self) -> None:
         """Take the oldest block of increments into the modes, and move the others up."""

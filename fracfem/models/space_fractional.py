@@ -30,8 +30,8 @@ class NonlocalDiffusion(Term):
 
     matrix: Toeplitz
 
-    def part(self, state: State, *, plain: bool) -> Product:
-        return Product(self.matrix.written_out() if plain else self.matrix, state)
+    def parts(self, state: State, *, plain: bool) -> list[Product]:
+        return [Product(self.matrix.written_out() if plain else self.matrix, state)]
 
     def solver(self, system: System, options: PetscOptions | None) -> ToeplitzSolver:
         if options:
@@ -44,7 +44,7 @@ class SpaceFractionalProblem(Problem):
     term: NonlocalDiffusion = field(kw_only=True)
 
     def _terms(self) -> Sequence[Term]:
-        return [self.term]
+        return [self.term, *self.sources]
 
 
 def space_fractional(

@@ -1,6 +1,6 @@
-"""The histories that a form's derivatives need: one for each tempering."""
+"""The histories that a form's derivatives need: one for each tempering, and for each amount."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from fracfem.schemes.rules import Anchor, Rule
 
 # The past of a derivative that has no memory.
 NO_ROWS = np.zeros((0, 0))
+# An order that depends on t is checked at so many times before the run, and then at every step.
+ORDER_SAMPLES = 33
 
 
 class Histories:
@@ -28,14 +30,19 @@ class Histories:
         self.rule, self.tolerance, self._derivatives = rule, tolerance, derivatives
         self._unread: set[DerivativeField] = set()
         self._local: list[DerivativeField] = []
-        self._groups: dict[float, list[DerivativeField]] = {}
+        self._groups: dict[Hashable, list[DerivativeField]] = {}
         for field in derivatives:
-            if rule.forgets(field.reading.kernel) and not field.order.watch.watched:
+            self._check(field)
+            if rule.forgets(field.reading.kernel) and not field.order.may_change:
                 self._local.append(field)
             else:
-                self._groups.setdefault(field.operator.tempering, []).append(field)
+                key = field if field.is_amount else field.operator.tempering
+                self._groups.setdefault(key, []).append(field)
         self.histories = [self._history(group) for group in self._groups.values()]
         self._pairs = list(zip(self.histories, self._groups.values(), strict=True))
+        self._moving = [field for field in derivatives if field.order.moves]
+        for history, group in self._pairs:
+            history.plans_ahead = not any(field.order.moves for field in group)
 
     @property
     def vectors(self) -> int:
@@ -53,11 +60,18 @@ class Histories:
         require_memory(layout.comm, 8.0 * rows * layout.total, what, cure)
 
     def allocate(self, layout: Layout, anchors: dict[Anchor, np.ndarray]) -> None:
-        for history in self.histories:
-            history.allocate(layout, anchors)
+        for field in self._local:
+            field.start(anchors)
+        for history, group in self._pairs:
+            history.allocate(layout, group[0].start(anchors))
 
     def load(self, step: int, rule: Rule | None = None) -> None:
         """Fill the derivatives for this step, by the own rule or by one that looks inside it."""
+        if self._moving:
+            timeline, fraction = self.rule.timeline, (rule or self.rule).fraction(step)
+            for field in self._moving:
+                field.move_to(timeline.times[step] - (1 - fraction) * timeline.size(step))
+            self._reread()
         for field in self._local:
             lead = sum(field.reading.shares) / self.rule.timeline.size(step)
             field.load(Terms(NO_ROWS, NO_ROWS, np.array([lead])))
@@ -65,13 +79,38 @@ class Histories:
             for index, field in enumerate(group):
                 field.load(history.terms(index) if rule is None else history.terms_by(index, rule))
 
-    def push(self, increment: np.ndarray) -> None:
-        for history in self.histories:
-            history.push(increment)
+    def reach(self, state: np.ndarray) -> None:
+        """Note that a step has ended at this state, though it does not join the history yet."""
+        for field in self._derivatives:
+            field.reach(state)
 
-    def amend(self, change: np.ndarray) -> None:
-        for history in self.histories:
-            history.amend(change)
+    def push(self, increment: np.ndarray, state: np.ndarray) -> None:
+        """Add the step by which u has come to this state."""
+        for field in self._local:
+            field.remembered(increment, state)
+        for history, group in self._pairs:
+            history.push(group[0].remembered(increment, state))
+
+    def amend(self, change: np.ndarray, state: np.ndarray) -> None:
+        """Add a change to the last step."""
+        for field in self._local:
+            field.remembered(change, state)
+        for history, group in self._pairs:
+            history.amend(group[0].remembered(change, state))
+
+    def saved(self) -> list[np.ndarray]:
+        """Return the vectors that a checkpoint keeps. Collective."""
+        more = [vector for field, rows in self._rows() for vector in field.saved(rows)]
+        return [row for history in self.histories for row in history.arrays()] + more
+
+    def restored(self) -> None:
+        """Make ready to go on, once those vectors have been read."""
+        for field, rows in self._rows():
+            field.restored(rows)
+
+    def _rows(self) -> list[tuple[DerivativeField, list[np.ndarray]]]:
+        remembering = [(group[0], history.arrays()) for history, group in self._pairs]
+        return [*((field, []) for field in self._local), *remembering]
 
     def first_increments(self) -> np.ndarray:
         """Return the increments of the coupled steps that have been taken."""
@@ -88,6 +127,8 @@ class Histories:
         """
         changed = [f for f in self._derivatives if f.order.watch.pending() or f in self._unread]
         for field in changed:
+            if field.operator.tempering != field.reading.kernel.tempering:
+                raise InputError("`tempering` cannot change during a run. Start a new run.")
             if not self.rule.takes_new_orders:
                 raise InputError(
                     f"The scheme {self.rule.name} cannot change its order during a run. "
@@ -99,11 +140,31 @@ class Histories:
             if (field.order.high > 1) != (field.reading.anchor == "rate"):
                 raise InputError("`alpha` cannot cross 1 during a run. Start a new run.")
             field.read_order()
-        for history, group in self._pairs if changed else ():
-            history.readings = [field.reading for field in group]
-            history.replan()
+        if changed:
+            self._reread()
         self._unread.clear()
         return bool(changed)
+
+    def _reread(self) -> None:
+        for history, group in self._pairs:
+            history.readings = [field.reading for field in group]
+            history.replan()
+
+    def _check(self, field: DerivativeField) -> None:
+        """Refuse a derivative that the scheme cannot take, or whose order will leave its range."""
+        rule = self.rule
+        if field.is_amount and rule.coupled:
+            raise InputError(
+                "Starting weights (a list as `corrections`) take only the derivative of what is "
+                'linear in u. Use `corrections = "auto"`, or l1, l2 or alikhanov.'
+            )
+        if field.order.moves and not rule.takes_new_orders:
+            raise InputError(
+                f"The scheme {rule.name} takes no order that depends on t. Use l1, l2 or alikhanov."
+            )
+        if field.order.moves:
+            for time in np.linspace(rule.timeline.end, 0, ORDER_SAMPLES):
+                field.move_to(time)
 
     def _history(self, group: list[DerivativeField]) -> History:
         readings = [field.reading for field in group]
@@ -112,6 +173,6 @@ class Histories:
         kernels = [reading.kernel for reading in readings]
         lattice = checked_lattice(self.tolerance, 2 if max(f.order.high for f in group) > 1 else 1)
         window = self.rule.window(kernels, lattice, self.tolerance)
-        if any(field.order.watch.watched for field in group):
+        if any(field.order.may_change for field in group):
             kernels.append(Kernel((0.5,), kernels[0].tempering))  # an order of 1 may yet be lowered
         return History(self.rule, readings, self.rule.banks(kernels, lattice, window), window)

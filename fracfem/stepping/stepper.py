@@ -99,6 +99,7 @@ class Stepper:
         self.pending = True
         if self._algebraic:
             self._algebraic.accept()
+        self._histories.reach(self._remembered())
         equation.show(self._timeline.times[self.index])
 
     def undo(self) -> None:
@@ -122,14 +123,14 @@ class Stepper:
         else:
             np.subtract(state, previous, out=self.increment)
         previous[:] = state
-        self._histories.push(self.increment)
+        self._histories.push(self.increment, state)
         self._extrapolation.push(self.increment)
         self.pending = False
 
     def _amend(self) -> None:
         """Take up an edit that came after the last step had joined the history."""
         state, previous = self._remembered(), self._equation.previous
-        self._histories.amend(state - previous)
+        self._histories.amend(state - previous, state)
         previous[:] = state
 
     def _remembered(self) -> np.ndarray:

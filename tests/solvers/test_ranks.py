@@ -3,7 +3,13 @@
 import pytest
 from support import ROOT, python
 
-FILES = ("solvers/test_evidence.py", "solvers/test_saddle_points.py", "stepping/test_changes.py")
+FILES = (
+    "solvers/test_evidence.py",
+    "solvers/test_saddle_points.py",
+    "stepping/test_changes.py",
+    "stepping/test_amounts.py",
+    "stepping/test_point_sources.py",
+)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

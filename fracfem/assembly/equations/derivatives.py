@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from fracfem.assembly.clock import Clock
 from fracfem.assembly.equations.fields import AffineField
 from fracfem.assembly.equations.orders import Order
 from fracfem.forms.operators import RiemannLiouville
@@ -18,11 +19,11 @@ class DerivativeField(AffineField):
 
     reading: Reading
 
-    def __init__(self, slot: Slot, span: float, tolerance: float) -> None:
+    def __init__(self, slot: Slot, clock: Clock, span: float, tolerance: float) -> None:
         """Read the order. `span` and `tolerance` set how finely one that varies is resolved."""
         super().__init__(slot.function)
         self.operator, self._span, self._tolerance = slot.operator, span, tolerance
-        self.order = Order(slot.operator, slot.function.function_space)
+        self.order = Order(slot.operator, slot.function.function_space, clock)
         self._past = np.zeros(len(self.array))
         # For an order that varies: its Chebyshev polynomials, and reference^(−order), by node.
         self._basis = self._scale = np.zeros(0)
@@ -65,6 +66,13 @@ class DerivativeField(AffineField):
         self._basis = np.ascontiguousarray(chebvander(places, self.reading.channels - 1).T)
         self._reference = 0.0
 
+    def move_to(self, time: float) -> None:
+        """Take the order of this time, if it depends on t. That moves the clock. Collective."""
+        if self.order.moves:
+            self.order.time = time
+            self.order.evaluate()
+            self.read_order()
+
     def load(self, terms: Terms) -> None:
         """Take the lead for the coming step, and sum the past."""
         self.scale_by(terms)
@@ -91,6 +99,32 @@ class DerivativeField(AffineField):
         lowest = float(lead[::2].sum() - lead[1::2].sum()) * reference**-self.order.low
         highest = float(lead.sum()) * reference**-self.order.high
         self.set((lead @ self._basis) * self._scale, None, (lowest, highest))
+
+    def add_drag(self, strength: float, increment: np.ndarray, anchor: np.ndarray) -> None:
+        """Add so many times what the values have gained since the increment `anchor`."""
+        self.array += strength * self.nodal_slope() * (increment - anchor)
+
+    def stand_for(self, state: np.ndarray) -> None:
+        """Take the values of this state, and not those of its derivative."""
+        self.set(0.0, state)
+
+    def start(self, anchors: dict[Anchor, np.ndarray]) -> dict[Anchor, np.ndarray]:
+        """Return what its history starts from, given u(0) and perhaps u_t(0)."""
+        return anchors
+
+    def reach(self, state: np.ndarray) -> None:
+        """Note that a step has ended at this state."""
+
+    def remembered(self, change: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Return what its history takes in when u has come to `state` by this change."""
+        return change
+
+    def saved(self, rows: list[np.ndarray]) -> list[np.ndarray]:
+        """Make the rows of its history fit for a checkpoint, and return what else that needs."""
+        return []
+
+    def restored(self, rows: list[np.ndarray]) -> None:
+        """Make ready to go on, once those vectors have been read."""
 
     def close(self) -> None:
         """Free the PETSc objects that a subclass holds."""

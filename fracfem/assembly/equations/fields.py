@@ -22,6 +22,8 @@ class Field(ABC):
     extremes: tuple[float, ...] = ()
     # Whether a node's value also depends on the increments of other nodes.
     approximate = False
+    # Whether its values are rows of the residual, and not those of a function in the form.
+    is_amount = False
 
     def __init__(self, function: fem.Function) -> None:
         self.function, self.array = function, function.x.array

@@ -8,13 +8,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fracfem.assembly.clock import Clock, timed_among
 from fracfem.assembly.compiling import compile_expression
 from fracfem.assembly.nodal import Component, NodalValues, components, local_length
 from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
 from fracfem.forms.operators import Derivative
 from fracfem.forms.pointwise import Pointwise, is_uniform
-from fracfem.forms.traversal import differentiates, inputs
+from fracfem.forms.traversal import differentiates
 from fracfem.parallel import together
 from fracfem.schemes.kernels import Orders
 
@@ -28,10 +29,14 @@ class Order:
     The order is a constant `mixture`, or else has `nodal` values. It ranges from `low` to `high`.
     """
 
-    def __init__(self, operator: Derivative, V: fem.FunctionSpace) -> None:
-        self._operator, self._space = operator, V
+    def __init__(self, operator: Derivative, V: fem.FunctionSpace, clock: Clock) -> None:
+        self._operator, self._space, self._clock = operator, V, clock
         self.expression: Expr = operator.order
-        self.inputs = inputs(self.expression) if isinstance(self.expression, Expr) else []
+        self.inputs = [part for part in operator.inputs if part is not clock.t]
+        self._timed = timed_among(self.inputs)
+        # Whether it depends on t, and the time for which it is evaluated.
+        self.moves = bool(self._timed) or len(self.inputs) < len(operator.inputs)
+        self.time = 0.0
         self.watch = Watch(V.mesh.comm, self.inputs)
         self.quadrature_degree = 2 * V.ufl_element().embedded_superdegree + 2
         self.mixture: Orders | None = None
@@ -43,9 +48,11 @@ class Order:
         """Read the order from the present values of its inputs. Collective."""
         order = self.expression
         self.mixture = None
+        if self.moves:
+            self._clock.set(self.time, self._timed)
         if isinstance(order, Expr) and is_uniform(order):
             order = float(_snapped(Pointwise(order)()))
-            self._operator.check([order])
+            self._operator.check([order], self._when)
         if isinstance(order, Expr):
             self._evaluate_in_space()
             if self.low < self.high:
@@ -56,6 +63,20 @@ class Order:
         kept = [pair for pair in zip(mixture.orders, mixture.weights, strict=True) if pair[1]]
         self.mixture = Orders(*zip(*kept, strict=True))
         self.low, self.high = min(self.mixture.orders), max(self.mixture.orders)
+
+    @property
+    def may_change(self) -> bool:
+        """Whether t or the user may change it during a run."""
+        return self.moves or bool(self.watch.watched)
+
+    @property
+    def varies_in_both(self) -> bool:
+        """Whether it depends on t and may vary in space."""
+        return self.moves and not is_uniform(self.expression)
+
+    @property
+    def _when(self) -> str:
+        return f" at t = {self.time:.6g}" if self.moves else ""
 
     def _evaluate_in_space(self) -> None:
         """Find the order at the nodes, check it, and find its range over all ranks."""
@@ -74,7 +95,7 @@ class Order:
                     where = ", ".join(
                         f"{x:.6g}" for x in points[place, : self._space.mesh.geometry.dim]
                     )
-                    self._operator.check([values[place]], f" at the point ({where})")
+                    self._operator.check([values[place]], f" at the point ({where}){self._when}")
         found = np.concatenate([values for values, _ in samples])
         ends = np.array(comm.allgather((found.min(initial=2.0), found.max(initial=0.0))))
         self.low, self.high = float(ends[:, 0].min()), float(ends[:, 1].max())

@@ -6,11 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 from ufl.core.expr import Expr
 
 from fracfem.assembly.equations.fields import Field
-from fracfem.assembly.matrices import LocalVector, Sparse
+from fracfem.assembly.matrices import GivenVector, Sparse
 
 
 @dataclass(eq=False)
-class Part[Operator: (Sparse, LocalVector)]:
+class Part[Operator: (Sparse, GivenVector)]:
     """A matrix or a vector that is assembled once, and a factor that is constant in space."""
 
     operator: Operator
@@ -21,7 +21,7 @@ class Part[Operator: (Sparse, LocalVector)]:
 
 
 @dataclass(eq=False)
-class Load(Part[LocalVector]):
+class Load(Part[GivenVector]):
     """The term factor · vector."""
 
 

@@ -1,12 +1,10 @@
 """Compiling the pieces of a split form, and sorting them by when each must be evaluated."""
 
-from collections.abc import Callable
-from typing import cast
-
 import ufl
 from ufl.core.expr import Expr
 
 from fracfem.assembly.clock import Clock, timed_among
+from fracfem.assembly.equations.amounts import AmountField
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.fields import Field, InterpolantField, State
 from fracfem.assembly.equations.parts import Load, Part, Product
@@ -16,7 +14,7 @@ from fracfem.assembly.equations.tangents import Tangent, tangents_of
 from fracfem.assembly.matrices import LocalMatrix, LocalVector
 from fracfem.assembly.nodal import components
 from fracfem.assembly.watching import Watch
-from fracfem.forms.pointwise import Pointwise
+from fracfem.forms.pointwise import number_of
 from fracfem.forms.rewriting import Rewritten
 from fracfem.forms.splitting.split import Forms, Stored
 from fracfem.forms.traversal import form_inputs, inputs, integrands
@@ -35,14 +33,17 @@ class Pieces:
         forms: Forms,
         derivatives: list[DerivativeField],
         clock: Clock,
+        rates: list[Expr],
         *,
         plain: bool,
     ) -> None:
+        """Compile the forms. `rates` are the factors of the loads that will be added."""
         u = rewritten.u
         self._clock = clock
         self._definitions = rewritten.interpolants
         self.state, self.derivatives = State(u), derivatives
-        self.expressions = self._expressions_of(forms.every())
+        self.expressions = self._expressions_of([*forms.every(), *rates])
+        self.amounts = [field for field in derivatives if isinstance(field, AmountField)]
         used = inputs(*self.expressions)
         self._interpolants = [
             InterpolantField(f, g, self.state, next(components(u.function_space, "Interpolated")))
@@ -53,8 +54,12 @@ class Pieces:
         self.fields: list[Field] = [self.state, *derivatives, *implicit]
         self._by_function = {field.function: field for field in (*self.fields, *self._interpolants)}
         own = {clock.t, rewritten.previous, rewritten.older, rewritten.overshoot}
+        in_amounts = [
+            c for f in self.amounts for c in form_inputs(f.form) if c is not rewritten.ahead
+        ]
         self.coefficients = [c for c in used if c not in own and c not in self._by_function]
-        self.linear = forms.linear and not implicit
+        self.coefficients += in_amounts
+        self.linear = forms.linear and not implicit and not self.amounts
 
         solved = {field.function for field in self.fields}
         unknown = [term for term in forms.stored if term.field in solved]
@@ -62,7 +67,7 @@ class Pieces:
         self.products: list[Product] = []
         self.data = self._data_of(unknown, forms.each_iteration)
         each_step = LocalVector(forms.each_step) if forms.each_step else None
-        self.sources = Sources([], [], each_step, self._data_of(known, forms.each_step))
+        self.sources = Sources([], [], each_step, self._data_of(known, forms.each_step, *rates))
         for term in forms.stored:
             self.add(self._compiled(term))
         self.assembled: Residual | LocalVector | None = None
@@ -70,6 +75,7 @@ class Pieces:
         if form := forms.each_iteration:
             self.assembled = LocalVector(form) if plain else Residual(form, u)
             self.tangents = list(tangents_of(form, self.fields))
+        self.tangents += [field.compile(self.state, plain=plain) for field in self.amounts]
 
     @property
     def stored(self) -> list[Part]:
@@ -86,7 +92,7 @@ class Pieces:
 
     def _compiled(self, term: Stored) -> Load | Product:
         watched = Watch.among(part for part in form_inputs(term.form) if part is not term.field)
-        factor = cast(Callable[[], float], Pointwise(term.factor))  # it is constant in space
+        factor = number_of(term.factor)
         if term.field is None:
             return Load(LocalVector(term.form), factor=factor, watched=watched)
         trial = ufl.TrialFunction(term.field.function_space)
@@ -103,9 +109,9 @@ class Pieces:
                 found.append(source)
         return found + [self._definitions[f] for f in inputs(*found) if f in self._definitions]
 
-    def _data_of(self, terms: list[Stored], form: ufl.Form | None) -> Data:
+    def _data_of(self, terms: list[Stored], form: ufl.Form | None, *more: Expr) -> Data:
         """Return what must be brought to the right time before these terms are evaluated."""
-        sources = [part for term in terms for part in (term.factor, term.form)]
+        sources = [part for term in terms for part in (term.factor, term.form)] + list(more)
         found = inputs(*self._expressions_of([*sources, form] if form else sources))
         explicit = [f for f in self._interpolants if not f.implicit and f.function in set(found)]
         return Data(self._clock, timed_among(found), explicit)

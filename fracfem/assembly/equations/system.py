@@ -8,7 +8,7 @@ import numpy as np
 from fracfem.assembly.equations.fields import Slope
 from fracfem.assembly.equations.parts import Product
 from fracfem.assembly.equations.pieces import Pieces
-from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.matrices import Pattern, row_of_entries
 from fracfem.assembly.watching import Watch
 
 
@@ -26,6 +26,7 @@ class System:
         """Assemble the stored pieces. Collective."""
         self._pieces = pieces
         self.state, self.derivatives = pieces.state, pieces.derivatives
+        self.amounts = pieces.amounts
         self.products, self.tangents, self.linear = pieces.products, pieces.tangents, pieces.linear
         self._length = len(self.state.array)
         self._watch = Watch(self.state.function.function_space.mesh.comm, pieces.coefficients)
@@ -36,9 +37,10 @@ class System:
         self._matrices: list[Product] = [*self.products, *self.tangents]
         self.pattern = Pattern([part.operator.csr for part in self._matrices], self._length)
         # Whether the Jacobian is known to be unchanged as long as `gauges` is.
-        self.steady = self.linear and not self.tangents
+        drifts = any(field.order.varies_in_both for field in self.derivatives)
+        self.steady = self.linear and not self.tangents and not drifts
         # The tangents that change with the increment.
-        self.bending = [tangent for tangent in self.tangents if tangent.holds(pieces.fields)]
+        self.bending = [t for t in self.tangents if t.field.is_amount or t.holds(pieces.fields)]
         # Whether the Jacobian does, so that a step may have several roots.
         self.bends = bool(self.bending) or not all(field.extremes for field in pieces.fields)
         # Counts the changes to stored matrices, which `gauges` cannot see.
@@ -107,6 +109,8 @@ class System:
         else:
             terms = [(part, part.operator @ part.field.array) for part in self.products]
         total = self._summed(terms)
+        for field in self.amounts:
+            total += field.array
         if predicted is not None:
             total += predicted
         elif self._pieces.assembled is not None:
@@ -144,8 +148,9 @@ class System:
                 continue
             csr = part.operator.csr
             slope = self._slope_of(part, dragged=not inertial)
-            by_entry = slope[csr.indices] if isinstance(slope, np.ndarray) and slope.ndim else slope
-            entries[places] += csr.data * by_entry
+            if isinstance(slope, np.ndarray) and slope.ndim:
+                slope = slope[row_of_entries(csr) if part.field.is_amount else csr.indices]
+            entries[places] += csr.data * slope
 
     def reaction_diagonal(self) -> np.ndarray:
         """Return the Jacobian's diagonal without diffusion and transport. Collective."""
@@ -192,9 +197,8 @@ class System:
         for field in self._pieces.fields:
             field.update(increment)
         if self.drag:
-            pull = self.drag.strength * (increment - self.drag.anchor)
             for field in self.derivatives:
-                field.array += field.nodal_slope() * pull
+                field.add_drag(self.drag.strength, increment, self.drag.anchor)
 
     def _assemble(self) -> np.ndarray:
         assert self._pieces.assembled is not None

@@ -57,7 +57,13 @@ class Branch:
             self._has_inertia = inertia.diagonal != 0
             # A row with no time derivative keeps the sign that it had.
             lasting = np.where(self.signs != 0, self.signs, np.sign(whole.diagonal))
-            self.signs = np.where(self._has_inertia, np.sign(inertia.diagonal), lasting)
+            # So does an amount's, which has passed its least value if its own slope turns.
+            led = (
+                self._has_inertia & (self.signs == 0)
+                if algebra.system.amounts
+                else self._has_inertia
+            )
+            self.signs = np.where(led, np.sign(inertia.diagonal), lasting)
             margins = self._margins_of(whole, inertia)
             if algebra.system.bends and algebra.numbering.anywhere((margins < 0) & ~self.trusted):
                 diagonal = algebra.numbering.gather(algebra.system.reaction_diagonal())

@@ -68,6 +68,8 @@ class Judge:
             scales = self._subfields.by_dof(tolerance * self.sizes.scales)
             allowed = self._response(fresh)
             allowed *= scales
+            if fresh and self._system.amounts:
+                np.minimum(allowed, self._most_for_amounts(tolerance), out=allowed)
             self._excuse = None
             if not fresh and (verdict := self._compare(residual, allowed)).holds:
                 return verdict
@@ -133,6 +135,21 @@ class Judge:
             total += part.value * min(part.field.extremes) * response
         return np.abs(total, out=total)
 
+    def _most_for_amounts(self, tolerance: float) -> np.ndarray:
+        """Return what each row may keep if its amount, too, is to be right to the tolerance.
+
+        Where an isotherm is steep, as √u is at 0, a tiny error in u would hide any loss of mass.
+        """
+        total = np.zeros(self._algebra.numbering.length)
+        for field in self._system.amounts:
+            volumes, amounts = (
+                self._gather(field.volumes.copy()),
+                self._gather(field.present.copy()),
+            )
+            densities = self._subfields.largest(amounts / (volumes + TINY))[0]
+            total += min(field.extremes) * self._subfields.by_dof(densities) * volumes
+        return np.where(total > 0, tolerance * total, np.inf)
+
     def _response_of(self, matrix: csr_array) -> np.ndarray:
         """Return about the least response of a mass matrix, and about 0 for a stiffness matrix.
 
@@ -155,8 +172,10 @@ class Judge:
         """Return each row's sum of the absolute values of its terms: straight ones, and bending."""
         system, subfields = self._system, self._subfields
         total = np.zeros(len(subfields.labels)) if system.data is None else np.abs(system.data)
-        if system.tangents:
+        if len(system.assembled):
             total += np.abs(system.assembled)
+        for amount in system.amounts:
+            total += amount.row_magnitudes()
         parts = [*system.products, *(system.tangents if fresh else ())]
         fields = list(dict.fromkeys([system.state, *(part.field for part in parts)]))
         values = {field: field.magnitudes() for field in fields}

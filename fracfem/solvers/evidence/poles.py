@@ -47,7 +47,7 @@ class Denominator:
     @cached_property
     def _evaluators(self) -> list[Callable[[], np.ndarray | float]]:
         rewritten, V = self._rewritten, self._rewritten.u.function_space
-        terms = [(i, self._where_crossed(i.integrand())) for i in rewritten.integrals]
+        terms = [(i, self._where_crossed(i.integrand())) for i in rewritten.all_integrals]
         integrals = [i.reconstruct(integrand=term) for i, term in terms if term is not None]
         found: list[Callable[[], np.ndarray | float]] = []
         if integrals:
@@ -81,7 +81,7 @@ class Poles:
 
     def __init__(self, rewritten: Rewritten, algebra: Algebra) -> None:
         self._algebra, self._rewritten = algebra, rewritten
-        roots = [*integrands(rewritten.integrals), *_interpolated(rewritten)]
+        roots = [*integrands(rewritten.all_integrals), *_interpolated(rewritten)]
         unknown = {*(slot.function for slot in rewritten.slots), *rewritten.interpolants}
         self._denominators = [
             Denominator(found, rewritten)

@@ -153,7 +153,7 @@ class Estimator:
             rates = reading.summed(barrier.rate(reading.kernel, start, size, place)[:, None, None])
             terms.append(reading.terms(rates[:, 0], self._image[:0, None], timeline, step))
             gauges += rates.ravel().tolist()  # for an order that varies, one for each of its values
-        if (made := self._made) and made.age < MOST_USES:
+        if (made := self._made) and made.age < MOST_USES and len(gauges) == len(made.gauges):
             if not system.steady:
                 made.age += 1
             ratios = [new / (old or 1e-300) for new, old in zip(gauges, made.gauges, strict=True)]
@@ -177,6 +177,8 @@ class Estimator:
         """Return the entries of J that belong to space, and those of the time derivatives."""
         equation = self._equation
         spatial, whole = np.zeros((2, len(equation.system.pattern.rows)))
+        for field in equation.derivatives:
+            field.move_to(made.time)
         equation.force(self._state, made.time)
         equation.system.assemble_tangents()
         equation.system.jacobian(spatial)

@@ -102,9 +102,13 @@ def _classify(equation: Equation) -> tuple[set[int], set[int]]:
     components = np.ndindex(rewritten.u.ufl_shape)
     labels = dict(zip(components, _labels(equation.space, count()), strict=True))
     slots = {slot.function for slot in rewritten.slots}
+    integrals = rewritten.integrals
+    if rewritten.amounts:
+        slots.add(rewritten.ahead)
+        integrals = [*integrals, *rewritten.amount_integrals(rewritten.ahead)]
     holds: dict[int, set[int]] = {label: set() for label in range(subfields.count)}
     derived, evolving = set(), set()
-    for tested, held in dependence(rewritten.integrals, {rewritten.u, *slots}).items():
+    for tested, held in dependence(integrals, {rewritten.u, *slots}).items():
         if tested is None:
             continue
         for function, component in held:

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.clock import Clock
 from fracfem.assembly.constraints import Constraints
+from fracfem.assembly.equations.amounts import AmountField
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.pieces import Pieces
 from fracfem.assembly.equations.system import System
@@ -82,12 +83,14 @@ class Equation:
         self.fixed = self.constraints.fixed
         self.layout = Layout(self.comm, numbering.owned, numbering.length, numbering.total)
         self.subfields = Subfields(self.space)
+        resolution = (self.clock, span, settings.kernel_tolerance)
         self.derivatives = [
-            ProjectedField(slot, span, settings.kernel_tolerance, numbering)
+            ProjectedField(slot, *resolution, numbering)
             if slot.operator.projected
-            else DerivativeField(slot, span, settings.kernel_tolerance)
+            else DerivativeField(slot, *resolution)
             for slot in self.rewritten.slots
         ]
+        self.derivatives += [AmountField(amount, *resolution) for amount in self.rewritten.amounts]
         for field in self.derivatives:
             resources.callback(field.close)
         self._newtons: list[Newton] = []
@@ -99,12 +102,15 @@ class Equation:
             forms = whole(rewritten, averaged=len(rule.data_rule(1)) > 1)
         else:
             forms = split(rewritten, problem.t)
-        pieces = Pieces(rewritten, forms, self.derivatives, self.clock, plain=plain)
+        rates = [rate for term in problem._terms() for rate in term.expressions()]
+        pieces = Pieces(rewritten, forms, self.derivatives, self.clock, rates, plain=plain)
         for term in problem._terms():
-            pieces.add(term.part(pieces.state, plain=plain))
+            for part in term.parts(pieces.state, plain=plain):
+                pieces.add(part)
         with self.timers.assembly, np.errstate(all="ignore"):
             self.system = System(pieces)
-        self.expressions = pieces.expressions
+        moving = [field.order.expression for field in self.derivatives if field.order.moves]
+        self.expressions = [*pieces.expressions, *moving]
         of_orders = [part for field in self.derivatives for part in field.order.inputs]
         self.coefficients = [*pieces.coefficients, *of_orders]
         self.newton = self._newton(self.numbering, problem.nullspace, self._settings.petsc_options)

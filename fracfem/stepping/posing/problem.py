@@ -14,6 +14,7 @@ from fracfem.forms.operators import Derivative
 from fracfem.forms.traversal import inputs, integrands, nodes
 from fracfem.frozen import store
 from fracfem.stack import check_stack
+from fracfem.stepping.posing.point_sources import PointSource
 from fracfem.stepping.posing.terms import Term
 
 
@@ -38,6 +39,8 @@ class Problem:
         u_t(0), for an order above 1. By default it is 0.
     nullspace : list of Function, optional
         Functions in the space of u that the equations cannot see, such as a constant pressure.
+    sources : list of PointSource, optional
+        Each subtracts rate·v(at) from `F`.
 
     Raises
     ------
@@ -67,10 +70,14 @@ class Problem:
     _: KW_ONLY
     initial_rate: fem.Function | Expr | float | None = None
     nullspace: Sequence[fem.Function] = ()
+    sources: Sequence[PointSource] = ()
 
     def __post_init__(self) -> None:
         check_stack()
         store(self, bcs=_as_tuple(self.bcs), nullspace=_as_tuple(self.nullspace))
+        store(self, sources=_as_tuple(self.sources))
+        if not all(isinstance(source, PointSource) for source in self.sources):
+            raise InputError("`sources` takes a list of `fracfem.PointSource(at, rate)`.")
         if not isinstance(self.u, fem.Function) or len(self.u.function_space.component()):
             raise InputError(
                 "`u` must be a whole `dolfinx.fem.Function`, holding the initial data. "
@@ -86,7 +93,9 @@ class Problem:
                     "`bcs` takes fracfem.Dirichlet, fracfem.Periodic and what "
                     f"`dolfinx.fem.dirichletbc` makes, but holds a {type(bc).__name__}."
                 )
-            if isinstance(bc, Dirichlet) and any(part is self.u for part in inputs(bc.value)):
+            if isinstance(bc, Dirichlet) and any(
+                part is self.u for part in inputs(*bc.expressions)
+            ):
                 raise InputError("A Dirichlet value cannot depend on u. Use a term on `ds`.")
         self._check_nullspace()
         self._check_form()
@@ -134,7 +143,7 @@ class Problem:
 
     def _terms(self) -> Sequence[Term]:
         """Return the terms of the equation that stand beside the form."""
-        return ()
+        return self.sources
 
 
 def _as_tuple(given: object) -> tuple[object, ...]:

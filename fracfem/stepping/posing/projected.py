@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from fracfem.assembly.clock import Clock
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.fields import Slope
 from fracfem.assembly.matrices import LocalMatrix, LocalVector
@@ -32,14 +33,16 @@ class ProjectedField(DerivativeField):
     _weighted: LocalMatrix
     _mass: LocalMatrix
 
-    def __init__(self, slot: Slot, span: float, tolerance: float, numbering: Numbering) -> None:
+    def __init__(
+        self, slot: Slot, clock: Clock, span: float, tolerance: float, numbering: Numbering
+    ) -> None:
         self._numbering = numbering
         # Whether the forms hold the present step, and the leads for which `_weighted` was made.
         self._loaded = False
         self._assembled: tuple[tuple[float, ...], float] | None = None
         self._correction = np.zeros(0)
         self._solver: LinearSolver | None = None
-        super().__init__(slot, span, tolerance)
+        super().__init__(slot, clock, span, tolerance)
 
     @property
     def vectors(self) -> int:

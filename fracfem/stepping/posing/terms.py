@@ -1,6 +1,9 @@
 """Terms of an equation that no UFL form can hold, such as one that is not local in space."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from ufl.core.expr import Expr
 
 from fracfem.assembly.equations.fields import State
 from fracfem.assembly.equations.parts import Load, Product
@@ -10,14 +13,18 @@ from fracfem.solvers.linear.protocol import Solver
 
 
 class Term(ABC):
-    """A term that a problem lists beside its form. Its part brings its residual and Jacobian."""
+    """A term that a problem lists beside its form. Its parts bring its residual and Jacobian."""
 
     @abstractmethod
-    def part(self, state: State, *, plain: bool) -> Load | Product:
-        """Return it as a vector, or as a matrix that acts on the state, with a factor in time.
+    def parts(self, state: State, *, plain: bool) -> Iterable[Load | Product]:
+        """Return it as vectors, or as matrices that act on the state, with factors in time.
 
         For the `plain` solver, a matrix must have all its entries stored.
         """
+
+    def expressions(self) -> list[Expr]:
+        """Return the UFL expressions that its factors evaluate."""
+        return []
 
     def solver(self, system: System, options: PetscOptions | None) -> Solver | None:
         """Return a linear solver of its own, if PETSc's cannot take its matrix."""

@@ -57,7 +57,7 @@ def sample_of(equation: Equation, end: float) -> Description:
             shaken = equation.force(state * (1 + SHAKE * np.cos(np.arange(len(state)))), time)
             at_rest = equation.force(state, time)
             for field in equation.derivatives:
-                field.set(0.0, state)
+                field.stand_for(state)
             moving = equation.system.residual(0 * state) - at_rest
             boundary = equation.boundary_values(time)[owned] * equation.constraints.declared
             # Each sum has its own units, and so its own allowance for rounding.
@@ -71,6 +71,8 @@ def sample_of(equation: Equation, end: float) -> Description:
                 sums.append(np.nan_to_num(terms, nan=0.0, posinf=0.0, neginf=0.0).sum(axis=1))
     equation.u[:] = state
     totals = numbering.comm.allreduce(np.array(sums))
+    for field in equation.derivatives:
+        field.move_to(end * 0.382)
     orders = [[f.order.low, f.order.high, f.reading.mean_order] for f in equation.derivatives]
     varying = [f.order.nodal * state for f in equation.derivatives if f.order.mixture is None]
     moments = [

@@ -2,8 +2,8 @@
 
 The vectors are u(0), u, u one step back, the last increment, u two steps back if the form
 extrapolates, those of the control that chooses the steps, two for fields with no time derivative
-if the header has `inner_from`, and then each history's rows. Their
-meaning is part of the checkpoint format.
+if the header has `inner_from`, each history's rows, and three for each amount: the u that it was
+last assembled for, its value then, and its history's. Their meaning is part of the format.
 """
 
 import os
@@ -47,7 +47,7 @@ class Checkpoints:
     ) -> None:
         self._algebraic = algebraic
         self._equation, self._control = equation, control
-        self._histories = histories.histories
+        self._histories = histories
         self._timeline = histories.rule.timeline
         self._identity = identity_of(equation, histories, scheme, control)
         given = [*equation.coefficients, *inputs(*equation.constraints.expressions)]
@@ -67,7 +67,7 @@ class Checkpoints:
             "inner_from": self._algebraic and self._algebraic.unknown_until,
             "index": stepper.index,
             "pending": stepper.pending,
-            "histories": [[history.base, history.count] for history in self._histories],
+            "histories": [[history.base, history.count] for history in self._histories.histories],
             "controller": self._control.state(stepper.index),
         }
 
@@ -81,15 +81,18 @@ class Checkpoints:
         header = path.description["header"]
         self._compare(path, header.get("identity", {}), self._identity)
         self._control.restore(header["controller"])
-        if len(header["histories"]) != len(self._histories):
+        if len(header["histories"]) != len(self._histories.histories):
             raise InputError(f"The checkpoint '{path}' is from a run with another alpha. {AFRESH}")
-        for history, (base, count) in zip(self._histories, header["histories"], strict=True):
+        for history, (base, count) in zip(
+            self._histories.histories, header["histories"], strict=True
+        ):
             history.restore(base, count)
         before = equation.u.copy()
         try:
             read_vectors(path, equation.space, self._vectors(stepper, header))
             if self._algebraic:  # the first release kept no inner values
                 self._algebraic.unknown_until = header.get("inner_from", header["index"])
+            self._histories.restored()
             stepper.resume(header["index"], pending=header["pending"])
             self._control.resume(header["controller"])
             self._steered = header["equation"] is None
@@ -108,7 +111,7 @@ class Checkpoints:
         vectors += self._control.vectors()
         if self._algebraic and "inner_from" in header:
             vectors += self._algebraic.vectors()
-        return vectors + [row for history in self._histories for row in history.arrays()]
+        return vectors + self._histories.saved()
 
     def _sample(self, stepper: Stepper) -> Description:
         sample = sample_of(self._equation, self._timeline.end)
