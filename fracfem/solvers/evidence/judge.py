@@ -143,8 +143,8 @@ class Judge:
         total = np.zeros(self._algebra.numbering.length)
         for field in self._system.amounts:
             volumes, amounts = (
-                self._gather(field.volumes.copy()),
-                self._gather(field.present.copy()),
+                self._algebra.numbering.gather(field.volumes.copy()),
+                self._algebra.numbering.gather(field.present.copy()),
             )
             densities = self._subfields.largest(amounts / (volumes + TINY))[0]
             total += min(field.extremes) * self._subfields.by_dof(densities) * volumes
