@@ -14,14 +14,17 @@ from dolfinx import fem
 from fracfem.geometry.coordinates import node_coordinates
 
 type Exact = Callable[[np.ndarray, float], np.ndarray]
+# A factor of every integrand, at points (3, ...): a polynomial of at most `WEIGHT_DEGREE`.
+type Weight = Callable[[np.ndarray], np.ndarray]
 
+WEIGHT_DEGREE = 2
 POINTS_AT_ONCE = 2**16
 EXTRA_DEGREE = 5  # of the rule, for an exact solution, which is no polynomial
 
 
-def integral_weights(space: fem.FunctionSpace) -> np.ndarray:
+def integral_weights(space: fem.FunctionSpace, weight: Weight | None = None) -> np.ndarray:
     """Weights whose product with a local array, ghosts included, is this rank's share of ∫u."""
-    rule = _Rule(space, space.element.basix_element.degree)
+    rule = _Rule(space, space.element.basix_element.degree, weight)
     numbering = space.dofmap.index_map
     totals = np.zeros(numbering.size_local + numbering.num_ghosts)
     for dofs, _, weights in rule.batches():
@@ -29,12 +32,24 @@ def integral_weights(space: fem.FunctionSpace) -> np.ndarray:
     return totals
 
 
+def vertex_means(space: fem.FunctionSpace, weight: Weight) -> np.ndarray:
+    """Return ∫ weight·φ / ∫ φ for each function φ of a linear space, and 0 in ghost cells."""
+    plain = integral_weights(space)
+    return integral_weights(space, weight) / np.where(plain > 0, plain, 1)
+
+
 def l2_norm(
-    space: fem.FunctionSpace, array: np.ndarray, minus: Exact | None = None, t: float = 0.0
+    space: fem.FunctionSpace,
+    array: np.ndarray,
+    minus: Exact | None = None,
+    t: float = 0.0,
+    weight: Weight | None = None,
 ) -> float:
     """‖u‖, or ‖u − minus(x, t)‖. Collective."""
     rule = _Rule(
-        space, 2 * space.element.basix_element.degree + (0 if minus is None else EXTRA_DEGREE)
+        space,
+        2 * space.element.basix_element.degree + (0 if minus is None else EXTRA_DEGREE),
+        weight,
     )
     components = array.reshape(-1, space.dofmap.index_map_bs).T
     total = 0.0
@@ -49,14 +64,20 @@ def l2_norm(
 
 
 def gradient_norm(
-    space: fem.FunctionSpace, array: np.ndarray, minus: Exact | None = None, t: float = 0.0
+    space: fem.FunctionSpace,
+    array: np.ndarray,
+    minus: Exact | None = None,
+    t: float = 0.0,
+    weight: Weight | None = None,
 ) -> float:
     """Return ‖∇u‖, or ‖∇u − minus(x, t)‖, for a scalar u. Collective.
 
     On a curve or a surface, only the part of a gradient that lies along it counts.
     """
     rule = _Rule(
-        space, 2 * space.element.basix_element.degree + (0 if minus is None else EXTRA_DEGREE)
+        space,
+        2 * space.element.basix_element.degree + (0 if minus is None else EXTRA_DEGREE),
+        weight,
     )
     total = 0.0
     for dofs, nodes, weights in rule.batches():
@@ -89,12 +110,13 @@ class NodalError:
 class _Rule:
     """A quadrature rule on the cells that this rank owns, of a given degree on straight ones."""
 
-    def __init__(self, space: fem.FunctionSpace, degree: int) -> None:
-        self._space = space
+    def __init__(self, space: fem.FunctionSpace, degree: int, weight: Weight | None = None) -> None:
+        self._space, self._weight = space, weight
         mapping = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
         dimension = space.mesh.topology.dim
         affine = mapping.dim == dimension + 1
         degree += 0 if affine else dimension * mapping.degree
+        degree += WEIGHT_DEGREE * mapping.degree if weight else 0
         points, self._weights = basix.make_quadrature(mapping.cell_type, degree)
         functions = space.element.basix_element.tabulate(1, points)[..., 0]
         self.basis, self.basis_slopes = functions[0], functions[1:]
@@ -111,11 +133,10 @@ class _Rule:
         for start in range(0, owned, size):
             cells = slice(start, min(start + size, owned))
             nodes = axes.take(mesh.geometry.dofmaps[0][cells], axis=1)
-            yield (
-                self._space.dofmap.list[cells],
-                nodes,
-                spanned(self.tangents(nodes)) * self._weights,
-            )
+            weights = spanned(self.tangents(nodes)) * self._weights
+            if self._weight:
+                weights = weights * self._weight(nodes @ self.shape.T)
+            yield self._space.dofmap.list[cells], nodes, weights
 
     def tangents(self, nodes: np.ndarray) -> list[np.ndarray]:
         """Return the image (axis, cell, point) of each axis of the reference cell."""

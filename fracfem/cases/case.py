@@ -1,6 +1,7 @@
 """A case as plain values. Fields are named as the keys of the case file.
 
-Defaults are filled in, and a key that does not apply to the case is None.
+Defaults are filled in, and a key that does not apply to the case is None. So is a key that release
+0.1.0 lacked, while it has its default: the identity of a case then stays that of its checkpoints.
 """
 
 import json
@@ -33,6 +34,8 @@ class Mesh:
     size: float | None = None
     refine: int = 0
     periodic: tuple[str, ...] = ()
+    symmetry: str | None = None
+    stretch: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +62,13 @@ class Equation:
     initial_rate: ByRegion[Expression] | None
     exact: Expression | None
     bounds: tuple[float, float] | None
+    capacity: ByRegion[Expression] | None = None
+    conservative: bool | None = None
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether the flux q holds what the flow carries."""
+        return bool(self.conservative) or self.kind == "fokker-planck"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +77,12 @@ class Boundary:
     type: str
     value: Expression
     coefficient: Expression | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointSource:
+    at: tuple[float, ...]
+    rate: Expression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,8 +136,13 @@ class Data:
 
 
 # The tables of a case file, in their order, and the keys that each takes.
-TABLES = (Mesh, Equation, Boundary, Space, Time, Solver, Output)
-KEYS = {table.__name__.lower(): [key.name for key in fields(table)] for table in TABLES}
+TABLES = (Mesh, Equation, Boundary, PointSource, Space, Time, Solver, Output)
+KEYS = {
+    re.sub(r"\B([A-Z])", r"_\1", table.__name__).lower(): [key.name for key in fields(table)]
+    for table in TABLES
+}
+# The tables that may stand many times, each with its field of `Case`.
+REPEATED = {"boundary": "boundaries", "point_source": "point_sources"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +155,7 @@ class Case:
     mesh: Mesh
     equation: Equation
     boundaries: tuple[Boundary, ...]
+    point_sources: tuple[PointSource, ...] = ()
     space: Space
     time: Time
     solver: Solver
@@ -154,7 +176,10 @@ class Case:
             if name == "output" and not self.output.directory.is_absolute():
                 del table["directory"]
             lines = [f"{_key(key)} = {_toml(value)}" for key, value in table.items()]
-            header = "[[boundary]]" if name.startswith("boundary") else f"[{name}]"
+            kind = name.partition(".")[0]
+            if table.get("type") == "outflow":
+                lines = [line for line in lines if not line.startswith("value")]
+            header = f"[[{kind}]]" if kind in REPEATED else f"[{name}]"
             if lines:
                 blocks.append("\n".join([header, *lines, ""]))
         return "\n".join(blocks)
@@ -179,8 +204,9 @@ class Case:
     def _tables(self) -> list[tuple[str, dict[str, object]]]:
         tables: list[tuple[str, dict[str, object]]] = [("parameters", dict(self.parameters))]
         for name in KEYS:
-            if name == "boundary":
-                tables += [(f"{name}.{n}", _entries(b)) for n, b in enumerate(self.boundaries, 1)]
+            if name in REPEATED:
+                listed = enumerate(getattr(self, REPEATED[name]), 1)
+                tables += [(f"{name}.{n}", _entries(table)) for n, table in listed]
             else:
                 tables.append((name, _entries(getattr(self, name))))
         return tables

@@ -42,8 +42,8 @@ def against_exact(setup: Setup, exact: Exact) -> Errors:
     for step in _steps(setup):
         nodal = error_at(u.x.array, step.t)
         worst = np.maximum(worst, nodal)
-    l2 = l2_norm(u.function_space, u.x.array, exact, step.t)
-    h1 = gradient_norm(u.function_space, u.x.array, setup.exact_gradient, step.t)
+    l2 = l2_norm(u.function_space, u.x.array, exact, step.t, setup.symmetry)
+    h1 = gradient_norm(u.function_space, u.x.array, setup.exact_gradient, step.t, setup.symmetry)
     return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1)
 
 
@@ -53,7 +53,9 @@ def against_reference(setup: Setup, reference: Setup) -> Errors:
     u, accurate = setup.problem.u, reference.problem.u
     gap = u.x.array - Transfer(accurate.function_space, u.function_space)(accurate.x.array)
     nodal = largest(setup.domain.mesh.comm, np.abs(gap).max(initial=0.0))
-    l2, h1 = (norm(u.function_space, gap) for norm in (l2_norm, gradient_norm))
+    l2, h1 = (
+        norm(u.function_space, gap, weight=setup.symmetry) for norm in (l2_norm, gradient_norm)
+    )
     return Errors(steps, l2, nodal, None, h1)
 
 
@@ -75,11 +77,11 @@ def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Error
         nodal = np.abs(gap).max(initial=0.0)
         worst = max(worst, nodal)
     next(fine_steps, None)  # lets it close
-    l2 = l2_norm(u.function_space, gap)
+    l2 = l2_norm(u.function_space, gap, weight=setup.symmetry)
     if space:
         # Between the coarse nodes lies most of the gradient's error, which only the fine mesh sees.
         gap = Transfer(u.function_space, fine.function_space)(u.x.array) - fine.x.array
-    h1 = gradient_norm((fine if space else u).function_space, gap)
+    h1 = gradient_norm((fine if space else u).function_space, gap, weight=setup.symmetry)
     return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1)
 
 

@@ -4,6 +4,7 @@ Kopteva, "Error analysis for time-fractional semilinear parabolic equations usin
 solutions": finite differences (§6), lumped mass (§7.1) and Galerkin (§7.2).
 """
 
+from functools import cached_property
 from itertools import product
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
 from fracfem.models.integrand import Term
+from fracfem.models.symmetry import Symmetry
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
@@ -24,8 +26,14 @@ class Galerkin:
 
     nodal = False
 
-    def __init__(self, V: FunctionSpace, *, affine: bool = False) -> None:
-        """`affine` promises that quadrilaterals and hexahedra have parallel sides."""
+    def __init__(
+        self, V: FunctionSpace, *, affine: bool = False, symmetry: Symmetry | None = None
+    ) -> None:
+        """`affine` promises that quadrilaterals and hexahedra have parallel sides.
+
+        With a `symmetry`, every integral is over the whole body.
+        """
+        self.symmetry = symmetry
         self.V, self.mesh, self.degree = V, V.mesh, V.ufl_element().degree
         simplex = V.mesh.ufl_cell().is_simplex
         dim, geometry = V.mesh.topology.dim, V.mesh.geometry.cmaps[0].degree
@@ -41,6 +49,22 @@ class Galerkin:
     def grad(self, w: Expr) -> Term:
         """Return the gradient of a function of the finite element space, with its degree."""
         return Term(ufl.grad(w), self.gradient_degree)
+
+    def weighted(self, f: Term) -> Term:
+        """Return an integrand times the weight of the symmetry."""
+        return self.symmetry.term(self.mesh) * f if self.symmetry else f
+
+    def lumped(self, f: Term) -> Term:
+        """Return an integrand for the vertex rule on cells, times the weight of the symmetry."""
+        return self._lumped_weights[0] * f if self.symmetry else f
+
+    @cached_property
+    def _lumped_weights(self) -> list[Term]:
+        """The symmetry's weights for the vertex rule: on cells and, in 2D, on faces."""
+        if self.symmetry is None:
+            return []
+        on_faces = [self.symmetry.at_face_vertices(self.mesh)] if self.mesh.topology.dim > 1 else []
+        return [self.symmetry.at_vertices(self.mesh), *on_faces]
 
     def dx(self, degree: int) -> ufl.Measure:
         """Return the measure on cells for an integrand of this degree."""
@@ -59,6 +83,7 @@ class Galerkin:
 
     def mass(self, f: Term, v: Expr) -> ufl.Form:
         """∫ f v"""
+        f = self.weighted(f)
         return f.value * v * self.dx(f.degree + self.degree)
 
     def transport(self, f: Term, v: Expr) -> ufl.Form:
@@ -67,12 +92,14 @@ class Galerkin:
 
     def flux(self, q: Term, v: Expr) -> ufl.Form:
         """∫ q·∇v"""
+        q = self.weighted(q)
         return ufl.dot(q.value, ufl.grad(v)) * self.dx(q.degree + self.gradient_degree)
 
     def face(self, q: Term, v: Expr, tags: MeshTags, numbers: tuple[int, ...]) -> ufl.Form:
         """∫ q v, over the faces that bear one of these numbers"""
         # The faces of an interval are points, which take no vertex rule and need none.
         at_vertices = self.nodal and self.mesh.topology.dim > 1
+        q = self._lumped_weights[1] * q if at_vertices and self.symmetry else self.weighted(q)
         gauss = {"quadrature_degree": self.rule_degree(q.degree + self.degree, on_faces=True)}
         rule = VERTEX_RULE if at_vertices else gauss
         return q.value * v * ufl.Measure("ds", self.mesh, numbers, rule, tags)
@@ -84,7 +111,7 @@ class Lumped(Galerkin):
     nodal = True
 
     def mass(self, f: Term, v: Expr) -> ufl.Form:
-        return f.value * v * ufl.Measure("dx", self.mesh, metadata=VERTEX_RULE)
+        return self.lumped(f).value * v * ufl.Measure("dx", self.mesh, metadata=VERTEX_RULE)
 
 
 class FiniteDifference(Lumped):
@@ -95,7 +122,7 @@ class FiniteDifference(Lumped):
 
     def flux(self, q: Term, v: Expr) -> ufl.Form:
         """Each part of the flux is taken at the midpoints of the edges along its own axis."""
-        axes = enumerate(self._axes())
+        axes, q = enumerate(self._axes()), self.lumped(q)
         return sum(q.value[axis] * v.dx(axis) * self._edges(side) for side, axis in axes)
 
     def _edges(self, side: int) -> ufl.Measure:

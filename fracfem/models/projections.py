@@ -28,10 +28,12 @@ def project_l2(
     load: np.ndarray,
     bcs: Sequence[Condition] = (),
     t: fem.Constant | None = None,
+    capacity: Term | None = None,
 ) -> None:
-    """Set u so that (u, v) = (f, v), where `load` is this rank's share of (f, v)."""
+    """Set u so that (u, v), or (capacity·u, v), equals a `load`, of which each rank has a share."""
     w, v = ufl.TrialFunction(method.V), ufl.TestFunction(method.V)
-    solve_linear(method.mass(method.term(w), v), load, u, bcs, t)
+    amount = capacity * method.term(w) if capacity else method.term(w)
+    solve_linear(method.mass(amount, v), load, u, bcs, t)
 
 
 def project_ritz(

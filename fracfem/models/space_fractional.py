@@ -20,6 +20,7 @@ from fracfem.errors import InputError
 from fracfem.schemes.kernels import GAUSS
 from fracfem.solvers.linear.options import PetscOptions
 from fracfem.solvers.linear.toeplitz import Toeplitz, ToeplitzSolver
+from fracfem.stepping.posing.point_sources import PointSource
 from fracfem.stepping.posing.problem import Problem
 from fracfem.stepping.posing.terms import Term
 
@@ -55,6 +56,7 @@ def space_fractional(
     *,
     beta: float,
     diffusion: float,
+    sources: Sequence[PointSource] = (),
 ) -> Problem:
     """`F` has all the other terms, and `bcs` must hold both ends at zero."""
     V, name = u.function_space, "The space-fractional equation"
@@ -70,7 +72,7 @@ def space_fractional(
         raise InputError(f'{name} needs at least 2 equal cells. Use shape = "interval".')
     diagonals = diffusion * sizes.mean() ** (1 - beta) * _stiffness(beta, len(sizes))
     term = NonlocalDiffusion(Toeplitz(np.argsort(x)[1:-1], diagonals, len(x)))
-    return SpaceFractionalProblem(F, u, bcs, t, term=term)
+    return SpaceFractionalProblem(F, u, bcs, t, term=term, sources=sources)
 
 
 def _stiffness(beta: float, count: int) -> np.ndarray:

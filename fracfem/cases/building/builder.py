@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mpi4py import MPI
@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fracfem.assembly.norms import Exact
+from fracfem.assembly.norms import Exact, integral_weights
 from fracfem.cases.building.initial import initial_rate, project_initial, reported_state
 from fracfem.cases.building.regions import at_time
 from fracfem.cases.building.setting import Setting
@@ -19,18 +19,23 @@ from fracfem.cases.building.theory import StepCondition, Zigzag, check_m_matrix,
 from fracfem.cases.building.time_steps import CaseGrid, require_steps, scheme_of
 from fracfem.cases.building.translation import Coefficients
 from fracfem.cases.case import Case
+from fracfem.cases.experiment.capacity import Storage
+from fracfem.cases.experiment.walls import check_walls
 from fracfem.cases.reading.time_tables import TOLERANCE
 from fracfem.cases.terms import TERMS
 from fracfem.errors import InputError
 from fracfem.expressions.gradients import gradient
 from fracfem.geometry.domain import Domain
-from fracfem.models.fokker_planck import diffusion_and_drift, fokker_planck
+from fracfem.geometry.probes import Probes
+from fracfem.models.fokker_planck import fokker_planck
 from fracfem.models.space_fractional import space_fractional
 from fracfem.models.subdiffusion import diffusion_and_advection, subdiffusion
+from fracfem.models.symmetry import Symmetry
 from fracfem.schemes.grids import Grid
 from fracfem.schemes.rules import Scheme
 from fracfem.stepping.iterator import Run, Step
 from fracfem.stepping.march import MarchOptions, march
+from fracfem.stepping.posing.point_sources import PointSource
 from fracfem.stepping.posing.problem import Problem
 
 # Is given the range of u on all ranks and the step just taken, and may warn. It never communicates.
@@ -53,6 +58,13 @@ class Setup:
     exact_gradient: Exact | None
     expected_orders: dict[str, float]  # in "time" and in "space"
     watch: Watch | None
+    setting: Setting
+    storage: Storage
+
+    @property
+    def symmetry(self) -> Symmetry | None:
+        """The weight of every integral, if the mesh stands for a round body."""
+        return self.setting.method.symmetry
 
     def march(self, grid: Grid | None = None, resume: os.PathLike | None = None) -> Run:
         """Put u back to its initial data, and return the steps of the case's grid or another."""
@@ -71,7 +83,8 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
             comm, substeps, f"A start of {substeps:.3g} substeps", "Lower `time.start_substeps`."
         )
     setting = Setting(case, comm, scheme)
-    grid, problem = setting.stepping.grid(), _problem(setting)
+    storage, symmetry = Storage(setting), setting.method.symmetry
+    grid, problem = setting.stepping.grid(), _problem(setting, storage)
     project_initial(setting)
     exact = setting.case.equation.exact
     # Solutions of the space-fractional equation behave like x^(β − 1) at the left end.
@@ -81,7 +94,9 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         problem=problem,
         initial=problem.u.x.array.copy(),
         reported=reported_state(setting),
-        weights=setting.resolver.conserved_weights(),
+        weights=integral_weights(setting.method.V, symmetry)
+        if symmetry
+        else setting.resolver.conserved_weights(),
         grid=grid,
         scheme=scheme,
         options=MarchOptions(
@@ -94,33 +109,63 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         exact=exact.tree.at if exact else None,
         exact_gradient=partial(gradient, exact.tree) if exact else None,
         expected_orders={"time": setting.stepping.expected_order(), "space": in_space},
-        watch=_check_theory(setting),
+        watch=_both(_check_theory(setting, storage), storage.check if storage.nonlinear else None),
+        setting=setting,
+        storage=storage,
     )
 
 
-def _problem(setting: Setting) -> Problem:
+def _problem(setting: Setting, storage: Storage) -> Problem:
     """Fill the model that the case names with its coefficients and its terms."""
     equation, method, memory = setting.case.equation, setting.method, setting.memory
     u, t, bcs = setting.u, setting.t, setting.boundaries.bcs
     loads, rate = [term(setting) for term in TERMS], initial_rate(setting)
+    sources, derivative = _point_sources(setting), storage.derivative()
     if equation.beta is not None:
         if rate is not None:
             raise InputError("The space-fractional equation takes 0 < alpha ≤ 1, not a wave.")
-        F = subdiffusion(u, method, derivative=memory.derivative(u), D=None, b=None, loads=loads)
+        F = subdiffusion(u, method, derivative=derivative, D=None, b=None, loads=loads)
         size = setting.diffusion[0].tree.value
-        return space_fractional(F, u, bcs, t, beta=equation.beta, diffusion=size)
+        return space_fractional(F, u, bcs, t, beta=equation.beta, diffusion=size, sources=sources)
     D = setting.coefficients.matrix(setting.diffusion, setting.treat)
-    b = setting.coefficients.vector(setting.advection)
+    b, conservative = setting.flow, equation.is_conservative
     if equation.kind == "fokker-planck":
         F = fokker_planck(u, method, alpha=memory.orders[0][1], D=D, b=b, loads=loads)
     else:
-        F = subdiffusion(u, method, derivative=memory.derivative(u), D=D, b=b, loads=loads)
-    return Problem(F, u, bcs, t, initial_rate=rate)
+        F = subdiffusion(
+            u, method, derivative=derivative, D=D, b=b, loads=loads, conservative=conservative
+        )
+    return Problem(F, u, bcs, t, initial_rate=rate, sources=sources)
 
 
-def _check_theory(setting: Setting) -> Watch | None:
+def _point_sources(setting: Setting) -> list[PointSource]:
+    sources = []
+    for number, source in enumerate(setting.case.point_sources, 1):
+        try:
+            Probes(setting.method.V, [source.at], "point source")
+        except InputError as error:
+            raise InputError(f"In `point_source.{number}.at`: {error}") from None
+        setting.boundaries.extremes(source.rate, np.zeros((3, 1)))
+        sources.append(PointSource(source.at, setting.coefficients.nodal(source.rate.tree)))
+    return sources
+
+
+def _both(first: Watch | None, second: Watch | None) -> Watch | None:
+    if first is None or second is None:
+        return first or second
+
+    def watch(low: float, high: float, step: Step) -> None:
+        first(low, high, step)
+        second(low, high, step)
+
+    return watch
+
+
+def _check_theory(setting: Setting, storage: Storage) -> Watch | None:
     """Warn of the conditions that fail, and return the check to repeat as u changes."""
-    equation, time, stepping = setting.case.equation, setting.case.time, setting.stepping
+    equation, time = setting.case.equation, setting.case.time
+    stepping = replace(setting.stepping, capacity=storage.least)
+    check_walls(setting)
     if setting.advection:
         check_peclet(setting.checker, setting.method, setting.diffusion, setting.advection)
     if equation.bounds is not None and equation.beta is None:
@@ -145,7 +190,5 @@ def _operator(setting: Setting) -> ufl.Form:
     coefficients = Coefficients(method, setting.u, fem.Constant(method.mesh, 0.0), case.time.end)
     D = coefficients.matrix(at_time(setting.diffusion, first))
     b = coefficients.vector(at_time(setting.advection, first))
-    terms = (
-        diffusion_and_drift if case.equation.kind == "fokker-planck" else diffusion_and_advection
-    )
-    return terms(method, ufl.TrialFunction(method.V), ufl.TestFunction(method.V), D, b)
+    w, v = ufl.TrialFunction(method.V), ufl.TestFunction(method.V)
+    return diffusion_and_advection(method, w, v, D, b, case.equation.is_conservative)

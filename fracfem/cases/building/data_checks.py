@@ -150,7 +150,8 @@ class Checker:
                 faults.append((excess.max(), fault))
             extremes = np.maximum(extremes, [-alpha.min(), alpha.max()])
         self._refuse_worst(
-            faults, ", but an order that varies in space must stay in the range 0 < alpha ≤ 1."
+            faults,
+            ", but an order that varies in space or time must stay in the range 0 < alpha ≤ 1.",
         )
         self._mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         return min(float(-extremes[0]), 1.0), min(float(extremes[1]), 1.0)

@@ -9,13 +9,21 @@ from dolfinx import fem
 
 from fracfem.assembly.constraints import Condition
 from fracfem.assembly.norms import integral_weights
-from fracfem.cases.building.load import load_vector
-from fracfem.cases.building.points import chunks, corners, describe, nodes_of, summed, volumes
-from fracfem.cases.building.regions import Field, Piece, at_time
+from fracfem.cases.building.points import (
+    chunks,
+    corners,
+    describe,
+    nodes_of,
+    positions,
+    summed,
+    volumes,
+)
+from fracfem.cases.building.regions import Field, Piece, at_time, values
 from fracfem.cases.building.setting import Setting
 from fracfem.cases.building.translation import Coefficients
+from fracfem.cases.experiment.capacity import Storage
 from fracfem.errors import InputError, warn
-from fracfem.expressions.tree import ONE
+from fracfem.expressions.tree import ONE, SPACE
 from fracfem.geometry.domain import bounding_box
 from fracfem.models.integrand import Term
 from fracfem.models.projections import project_fractional_ritz, project_l2, project_ritz
@@ -89,16 +97,27 @@ def reported_state(setting: Setting) -> np.ndarray | None:
 
 
 def _nodal(u: fem.Function, field: Field, setting: Setting) -> None:
-    interpolate(u, field)
+    interpolate(u, field, _uneven_capacity(setting))
     if setting.case.space.projection == "auto":
         setting.resolver.mend(u, field)
+
+
+def _uneven_capacity(setting: Setting) -> Field:
+    """Return the capacity, if it varies in space alone. By its weight, u keeps its amount."""
+    field = setting.capacity
+    uneven = len(field) > 1 or any(piece.names & SPACE for piece in field)
+    return field if uneven and not any("u" in piece.names for piece in field) else []
 
 
 def _check_mass(setting: Setting) -> None:
     """Warn if a projection that sees only slopes has lost narrow data."""
     u, comm = setting.u, setting.method.mesh.comm
     load = setting.resolver.load(at_time(setting.initial, 0.0))
-    own = [load.sum(), integral_weights(u.function_space) @ u.x.array, np.abs(load).sum()]
+    own = [
+        load.sum(),
+        integral_weights(u.function_space, setting.method.symmetry) @ u.x.array,
+        np.abs(load).sum(),
+    ]
     wanted, found, size = comm.allreduce(np.array(own))
     if abs(found - wanted) > LOST * size:
         warn(
@@ -107,8 +126,8 @@ def _check_mass(setting: Setting) -> None:
         )
 
 
-def interpolate(u: fem.Function, field: Field) -> None:
-    """Set u to the data at its nodes. A node between regions takes their mean by volume."""
+def interpolate(u: fem.Function, field: Field, capacity: Field | None = None) -> None:
+    """Set u to the data at its nodes. A node between regions takes their mean by what they hold."""
     V = u.function_space
     mesh, x = V.mesh, nodes_of(V)
     if len(field) == 1:
@@ -123,6 +142,10 @@ def interpolate(u: fem.Function, field: Field) -> None:
             for chunk in chunks(len(piece.region.cells), V.dofmap.list.shape[1]):
                 cells = piece.region.cells[chunk]
                 nodes, sizes = V.dofmap.list[cells], volumes(mesh, cells, corners(mesh, 1)[:1])
+                if capacity:
+                    sizes = sizes * values(
+                        capacity, cells, positions(mesh, cells, corners(mesh, 1)[:1])
+                    )
                 np.add.at(u.x.array, nodes, sizes * _finite(piece, x[:, nodes]))
                 np.add.at(shares.x.array, nodes, sizes)
     u.x.array[:] = summed(u) / summed(shares)
@@ -135,6 +158,9 @@ def _l2(
     constant = field[0].tree.value
     if len(field) == 1 and not field[0].names and all(value == constant for value in held):
         interpolate(u, field)
+    elif capacity := _uneven_capacity(setting):
+        load = setting.resolver.load(setting.regions.product(at_time(field, 0.0), capacity))
+        project_l2(u, setting.exact, load, bcs, setting.t, Storage(setting).factor(capacity))
     else:
         project_l2(u, setting.exact, setting.resolver.load(at_time(field, 0.0)), bcs, setting.t)
 
@@ -162,7 +188,7 @@ def _ritz(setting: Setting) -> None:
     project_ritz(u, method, data, term, least / np.sum((upper - lower) ** 2), bcs, t)
     if closed:
         # The mean is the mode that the solves determine least well.
-        masses = load_vector(method.V, [p.with_tree(ONE) for p in field])
+        masses = setting.resolver.load([p.with_tree(ONE) for p in field])
         sums = np.array([load.sum() - masses @ u.x.array, masses.sum()])
         mesh.comm.Allreduce(MPI.IN_PLACE, sums)
         u.x.array[:] += sums[0] / sums[1]
@@ -195,11 +221,11 @@ def _fractional_ritz(u: fem.Function, field: Field, beta: float) -> None:
 
 
 def _finite(piece: Piece, x: np.ndarray) -> np.ndarray:
-    values = piece.tree.at(x)
-    for index in np.argwhere(~np.isfinite(values))[:1]:
+    found = piece.tree.at(x)
+    for index in np.argwhere(~np.isfinite(found))[:1]:
         raise InputError(
             f"`{piece.key}` is not finite at {describe(piece.region.mesh, x[:, *index])}: it is "
-            f"{values[*index]}. Guard it with where(test, value, 0), or, for a mild singularity "
+            f"{found[*index]}. Guard it with where(test, value, 0), or, for a mild singularity "
             "at a node, set space.projection = 'l2'."
         )
-    return values
+    return found

@@ -7,10 +7,11 @@ from dolfinx import fem
 
 from fracfem.cases.case import Case, Mesh
 from fracfem.errors import InputError, warn
-from fracfem.geometry.domain import Domain
+from fracfem.geometry.domain import SIDE_SHARE, Domain, bounding_box
 from fracfem.geometry.meshes.loading import read_mesh
 from fracfem.geometry.meshes.shapes import make_shape
 from fracfem.models.methods import FiniteDifference, Galerkin, Lumped
+from fracfem.models.symmetry import SYMMETRIES, Symmetry
 from fracfem.ram import require_memory
 
 METHODS = {"galerkin": Galerkin, "lumped": Lumped, "finite-difference": FiniteDifference}
@@ -35,6 +36,7 @@ def domain_of(mesh: Mesh, comm: MPI.Comm, *, legacy: bool = False) -> Domain:
         cells=mesh.cells,
         cell=mesh.cell,
         refine=mesh.refine,
+        stretch=mesh.stretch or 1.0,
     )
 
 
@@ -60,4 +62,22 @@ def methods_of(case: Case, domain: Domain) -> tuple[Galerkin, Galerkin]:
     if table > SLOW_TABLE:
         warn(f"{element} may take minutes to compile. A lower degree on more cells is far quicker.")
     V, affine = fem.functionspace(mesh, ("Lagrange", degree)), case.mesh.shape is not None
-    return METHODS[case.space.method](V, affine=affine), Galerkin(V, affine=affine)
+    symmetry = _symmetry(case.mesh.symmetry, domain)
+    own = METHODS[case.space.method](V, affine=affine, symmetry=symmetry)
+    return own, Galerkin(V, affine=affine, symmetry=symmetry)
+
+
+def _symmetry(name: str | None, domain: Domain) -> Symmetry | None:
+    if name is None:
+        return None
+    dim, most = domain.mesh.geometry.dim, 1 if name == "spherical" else 2
+    if dim > most:
+        meshes = "a 1D mesh" if most == 1 else "a 1D or 2D mesh"
+        raise InputError(f"`mesh.symmetry` = '{name}' needs {meshes}, and this one is {dim}D.")
+    lower, upper = bounding_box(domain.mesh)
+    if lower[0] < -SIDE_SHARE * upper[0]:
+        raise InputError(
+            f"`mesh.symmetry` makes x the radius, but the mesh reaches x = {lower[0]:.6g}. "
+            "Mesh only the part with x ≥ 0."
+        )
+    return SYMMETRIES[name]

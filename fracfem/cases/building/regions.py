@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from fracfem.errors import InputError
-from fracfem.expressions.tree import ZERO, Expression, Node, number
+from fracfem.expressions.tree import ZERO, Expression, Node, apply, number
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.geometry.domain import Domain
 
@@ -146,6 +146,15 @@ class Regions:
                 replace(field[index], region=region) for index, region in self._divided(owners)
             ]
         return [self._flat(piece) for piece in field]
+
+    def product(self, first: Field, second: Field) -> Field:
+        """Return the product of two scalar fields, under the keys of the first."""
+        one, other = (0 if (o := f[0].region.owners) is None else o for f in (first, second))
+        pairs = [(0, self.everywhere)]
+        if len(first) * len(second) > 1:
+            pairs = self._divided(np.asarray(one * len(second) + other))
+        factors = [(first[n // len(second)], second[n % len(second)], part) for n, part in pairs]
+        return [Piece(a.key, part, (apply("*", a.tree, b.tree),)) for a, b, part in factors]
 
     def _flat(self, piece: Piece) -> Piece:
         """A mesh lies at zero along the axes that it lacks."""

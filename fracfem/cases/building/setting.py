@@ -1,10 +1,9 @@
 """A case laid on its mesh: what the terms of its equation and its initial state are made from."""
 
-from functools import partial
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from fracfem.cases.building.boundaries import Boundaries
@@ -12,7 +11,7 @@ from fracfem.cases.building.data_checks import Checker, greatest_in_size
 from fracfem.cases.building.meshing import domain_of, methods_of
 from fracfem.cases.building.regions import Field, Piece, Regions
 from fracfem.cases.building.ties import with_ties_settled
-from fracfem.cases.building.time_derivative import memory_of
+from fracfem.cases.building.time_derivative import memory_of, order_times
 from fracfem.cases.building.time_steps import Stepping
 from fracfem.cases.building.translation import (
     Coefficients,
@@ -25,6 +24,7 @@ from fracfem.cases.narrow.resolver import Resolver
 from fracfem.expressions.structure import clipped
 from fracfem.expressions.tree import SPACE, ZERO
 from fracfem.forms.operators import Extrapolated, Lagged
+from fracfem.models.integrand import Term
 from fracfem.schemes.rules import Scheme
 
 TREATMENTS: dict[str, Treatment] = {"lagged": Lagged, "extrapolated": Extrapolated}
@@ -51,7 +51,9 @@ class Setting:
             p.with_tree(clipped(p.tree, case.equation.bounds)) for p in self.source
         ]
         self.diffusion, self.advection = self._diffusion(), self._advection()
-        checker = Checker(self.method.V, np.zeros(1), self.initial)
+        capacity = case.equation.capacity
+        self.capacity = [] if capacity is None else self.regions.split(capacity, "capacity")
+        checker = Checker(self.method.V, order_times(case.time.end), self.initial)
         self.memory = memory_of(case, self.regions, checker, self.coefficients)
         self.stepping = Stepping(case, scheme, self.memory)
         self.times = self.stepping.checked_times()
@@ -63,11 +65,23 @@ class Setting:
         if not case.legacy:
             self.coefficients.typical_u = self._typical_u()
 
+    @property
+    def has_boundary_law(self) -> bool:
+        """Whether a boundary's value or coefficient depends on u."""
+        data = (e for b in self.case.boundaries for e in (b.value, b.coefficient) if e)
+        return any("u" in expression.tree.names for expression in data)
+
     def _typical_u(self) -> float:
         """Return the initial or boundary value of the greatest size, if a coefficient needs it."""
-        if not any("u" in p.names and p.names & SPACE for p in self.source + self.diffusion):
+        fields = self.source + self.diffusion + self.capacity
+        if not (self.has_boundary_law or any("u" in p.names and p.names & SPACE for p in fields)):
             return 0.0
         return greatest_in_size([self.checker.extreme(self.initial), *self.boundaries.held])
+
+    @cached_property
+    def flow(self) -> Term | None:
+        """The advection b, if there is any. Collective."""
+        return self.coefficients.vector(self.advection)
 
     def _diffusion(self) -> Field:
         value = self.case.equation.diffusion

@@ -65,7 +65,7 @@ class StepCondition:
         if low < self._low - margin or high > self._high + margin:
             self._low, self._high = min(low, self._low), max(high, self._high)
             self._rate = self._estimate(*np.clip([self._low, self._high], *self._bounds))
-        if self._rate > 0 and self._rate >= (lead := self._stepping.memory.lead(size)):
+        if self._rate > 0 and self._rate >= (lead := self._stepping.lead(size)) > 0:
             self._warned = True
             warn(
                 f"The step condition λτᵅ < 1/Γ(2 − α) fails: the source grows with u at a rate of "

@@ -28,7 +28,10 @@ def with_ties_settled(case: Case, mesh: Mesh) -> Case:
     # Adaptive steps find a switch in time for themselves, to the last bit.
     settler = _Settler(dict(zip(AXES, reach, strict=False)), in_time=case.time.steps is not None)
     return replace(
-        case, equation=settler.within(case.equation), boundaries=settler.within(case.boundaries)
+        case,
+        equation=settler.within(case.equation),
+        boundaries=settler.within(case.boundaries),
+        point_sources=settler.within(case.point_sources),
     )
 
 

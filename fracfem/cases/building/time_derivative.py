@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from fracfem.cases.building.data_checks import Checker
 from fracfem.cases.building.merging import apart, total
 from fracfem.cases.building.points import nodes_of, summed
-from fracfem.cases.building.regions import Field, Region, Regions, region_of
+from fracfem.cases.building.regions import Field, Region, Regions, at_time, region_of
 from fracfem.cases.building.translation import Coefficients, confine
 from fracfem.cases.case import Case, Distribution
 from fracfem.errors import InputError, warn
@@ -26,6 +26,7 @@ from fracfem.schemes.kernels import Orders
 
 MANY_ORDERS = 8  # beyond so many regions, they share their histories
 SAMPLED_ORDERS = 200  # at which the density of a distribution is checked and summed
+ORDER_TIMES = 1025  # at which an order in t is checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +39,10 @@ class Memory:
     tempering: float = 0.0
     # The orders and weights of a sum, or of a quadrature rule for a distribution.
     mixture: tuple[np.ndarray, np.ndarray] | None = None
+    first: float | None = None  # the lowest order at t = 0, if the order depends on t
 
-    def derivative(self, u: fem.Function) -> Expr:
-        """Return Dᵅu."""
+    def derivative(self, u: Expr) -> Expr:
+        """Return Dᵅu, where u is the unknown or the amount stored."""
         parts = [
             (Caputo(u, order, tempering=self.tempering), region) for region, order in self.orders
         ]
@@ -56,6 +58,11 @@ class Memory:
         if self.mixture is None:
             return min(weight(self.lowest), weight(self.highest))
         return sum(share * weight(alpha) for alpha, share in zip(*self.mixture, strict=True))
+
+
+def order_times(end: float) -> np.ndarray:
+    """Return the times at which to check an order, before the steps are known."""
+    return np.linspace(0, end, ORDER_TIMES)
 
 
 def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coefficients) -> Memory:
@@ -75,12 +82,22 @@ def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coef
         field, method = regions.split(alpha, "alpha"), coefficients.method
         ranges = {piece: checker.orders(piece) for piece in field}
         groups = [[piece] for piece in field]
-        if len(field) > MANY_ORDERS and not case.legacy:
+        moves = any("t" in piece.names for piece in field)
+        if moves and case.time.scheme not in ("l1", "l2", "alikhanov"):
+            raise InputError(
+                f"`equation.alpha` depends on t, which the scheme '{case.time.scheme}' does not "
+                "take. Use 'l1', 'l2' or 'alikhanov'."
+            )
+        if len(field) > MANY_ORDERS and not moves and not case.legacy:
             groups = _shared_histories(field, method.V, case.time.scheme)
         parts = []
         for group in groups:
             low, high = min(ranges[p][0] for p in group), max(ranges[p][1] for p in group)
-            if low == high:
+            if "t" in group[0].names:
+                order = coefficients.nodal(group[0].tree)
+                if len(field) > 1:  # outside its region it has no effect, but must be an order
+                    order = ufl.min_value(ufl.max_value(order, low / 2), 1.0)
+            elif low == high:
                 order = low
             elif equation.kind == "fokker-planck" and not method.nodal:
                 order = ufl.min_value(coefficients.integrated(group[0].tree), 1.0)
@@ -89,6 +106,8 @@ def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coef
             parts.append((region_of(group), order))
         extremes = [end for ends in ranges.values() for end in ends]
         memory = Memory(parts, min(extremes), max(extremes), tempering)
+        if moves:
+            memory = replace(memory, first=min(checker.orders(p)[0] for p in at_time(field, 0.0)))
     if equation.kind == "fokker-planck" and memory.lowest <= 0.5:
         warn(
             f"alpha falls to {memory.lowest:.3g}, and the theory of the Fokker-Planck method needs "

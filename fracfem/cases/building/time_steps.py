@@ -43,6 +43,11 @@ class Stepping:
     case: Case
     scheme: Scheme
     memory: Memory
+    capacity: float = 1.0  # the least factor of the derivative
+
+    def lead(self, size: float) -> float:
+        """Return the least weight of the newest value in Dᵅ(c u), on a step of this size."""
+        return self.capacity * self.memory.lead(size)
 
     def grid(self) -> CaseGrid:
         """Make the time grid. Each kind that a case may ask for has its line here."""
@@ -71,7 +76,7 @@ class Stepping:
     def cure(self, rate: float) -> str:
         """Say how to meet the step condition for this λ."""
         counts = range(1, MOST_ADVISED_STEPS)
-        enough = bisect_left(counts, True, key=lambda n: self.memory.lead(self.longest(n)) > rate)
+        enough = bisect_left(counts, True, key=lambda n: self.lead(self.longest(n)) > rate)
         if enough == len(counts):
             return "No feasible number of steps meets it: give `bounds`, or check the source."
         if self.case.time.steps is None:
@@ -101,7 +106,7 @@ class Stepping:
             return time.grading or 1.0
         return default_grading(
             self.scheme,
-            [self.memory.lowest, self.memory.highest],
+            [self.memory.first or self.memory.lowest, self.memory.highest],
             steps,
             end=time.end,
             unit=1.0 if self.case.legacy else None,

@@ -52,6 +52,7 @@ class Patch:
 
     def __init__(self, field: Field, method: Galerkin) -> None:
         self.field, self.mesh, self._affine = field, method.mesh, method.affine
+        self.symmetry = method.symmetry
         region, cell = region_of(field), self.mesh.topology.cell_name()
         self.cells, self.on_faces = region.cells, region.facets is not None
         self.shape = reference.facet_type(cell) if self.on_faces else cell
@@ -142,9 +143,19 @@ class Patch:
         nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells[parts.members]]]
         table = shape_table(self.mesh, inner.reshape(-1, inner.shape[-1]), 1)[1:]
         table = table.reshape(len(table), -1, inner.shape[-2], table.shape[-1])
-        return spanned(
+        ratios = spanned(
             list(np.einsum("ced,dcpa->eacp", parts.frames, table @ (nodes - nodes[:, :1])))
         )
+        return ratios * self.symmetry(self.points(parts, places)) if self.symmetry else ratios
+
+    def weights(self, parts: Parts, rule: Rule) -> np.ndarray:
+        """Return a rule's weights (part, place). Under a symmetry, vertices take lumped masses."""
+        places, weights = rule
+        if not (self.symmetry and np.array_equal(places, self._corners)):
+            return weights * self.stretch(parts, places)
+        places, weights = self.gauss(self.symmetry.power + 2)
+        hats = reference.lagrange(self.shape, 1).tabulate(0, places)[0, ..., 0]
+        return weights * self.stretch(parts, places) @ hats
 
     def volumes(self, parts: Parts) -> np.ndarray:
         """Return the volume of each part, roughly if it is distorted."""

@@ -31,7 +31,7 @@ from fracfem.cases.narrow.survey import (
 from fracfem.errors import warn
 from fracfem.expressions.breaks import breaks
 from fracfem.expressions.structure import polynomial_degree
-from fracfem.expressions.tree import AXES, ONE, SPACE, join
+from fracfem.expressions.tree import AXES, ONE, SPACE, apply, join, number, variable
 from fracfem.forms.coefficients import FixedFunction, TimedFunction
 from fracfem.models.integrand import Term
 from fracfem.models.methods import Galerkin
@@ -86,7 +86,7 @@ class Resolver:
         of discretisation for a smooth u, but several percent of a peak.
         """
         method = self._method
-        if not (self._stood_in and method.nodal) or method.affine:
+        if not (self._stood_in and method.nodal) or method.affine or method.symmetry:
             return None
         cells = np.arange(method.mesh.topology.index_map(method.mesh.topology.dim).size_local)
         patch = Patch([Piece("", Region(method.mesh, cells), (ONE,))], method)
@@ -108,7 +108,7 @@ class Resolver:
     def load(self, field: Field) -> np.ndarray:
         """Return this rank's share of (f, v) for a whole field, ghosts too, and not yet summed."""
         V, comm = self._method.V, self._method.mesh.comm
-        load = load_vector(V, field)
+        load = load_vector(V, [self._weighted(piece) for piece in field])
         patch = self._patch(field)
         if patch is None or not is_rough(patch, 0.0):
             return load
@@ -152,6 +152,12 @@ class Resolver:
             )
             u.x.scatter_forward()
 
+    def _weighted(self, piece: Piece) -> Piece:
+        if (symmetry := self._method.symmetry) is None:
+            return piece
+        weight = join("*", [number(symmetry.factor), *[variable("x")] * symmetry.power])
+        return piece.with_tree(apply("*", weight, piece.tree))
+
     def _patch(self, field: Field) -> Patch | None:
         """Return the patch of some data, unless their form alone shows that they are smooth."""
         degrees = (polynomial_degree(piece.tree, dict.fromkeys(AXES, 1)) for piece in field)
@@ -167,6 +173,7 @@ class Resolver:
         if degree is None:
             places, weights = patch.gauss(element.degree)
             return np.asarray(element.points), weights @ element.tabulate(0, places)[0, ..., 0]
+        degree = method.weighted(Term(1.0, degree)).degree
         degree = method.rule_degree(degree + method.degree, on_faces=patch.on_faces)
         places, weights = basix.make_quadrature(basix.CellType[patch.shape], degree)
         return np.asarray(places), np.asarray(weights)

@@ -19,6 +19,7 @@ from fracfem.cases.narrow.survey import (
 from fracfem.errors import warn
 from fracfem.expressions.intervals import Bounds
 from fracfem.geometry import reference
+from fracfem.models.integrand import Term
 from fracfem.models.methods import Galerkin
 
 ROUNDING = 1e-11  # of the largest weight or eigenvalue of a cell, what counts as none
@@ -97,8 +98,9 @@ class CellStandIn(StandIn):
             "DG", patch.mesh.basix_cell(), self.degree, lagrange_variant=variant
         )
         self.V, self._element = fem.functionspace(patch.mesh, element), element.basix_element
-        self._rule = patch.gauss(method.rule_degree(2 * self.degree, on_faces=True))
-        self._even = method.affine and not patch.on_faces
+        squares = method.weighted(Term(1.0, 2 * self.degree))
+        self._rule = patch.gauss(method.rule_degree(squares.degree, on_faces=True))
+        self._even = method.affine and not (patch.on_faces or method.symmetry)
 
     def fill(self, function: fem.Function, t: float, *, thorough: bool = False) -> None:
         loads, sampled = self.subdivided(t, thorough).moments(self._element)

@@ -29,7 +29,7 @@ def by_rule(patch: Patch, rule: Rule, element: FiniteElement, t: float) -> np.nd
     (places, weights), found = rule, np.empty((len(patch.cells), 2, element.dim))
     for chunk in chunks(len(patch.cells), len(weights)):
         parts = patch.whole[chunk]
-        weighted = weights * patch.stretch(parts, places)
+        weighted = patch.weights(parts, rule)
         values = np.nan_to_num(patch.values(parts, places, t), posinf=0, neginf=0)
         found[chunk] = tested_by(
             element, parts.in_cells(places), np.stack([weighted * values, weighted], 1)

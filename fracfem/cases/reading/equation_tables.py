@@ -1,13 +1,14 @@
-"""The tables [equation] and [[boundary]]."""
+"""The tables [equation], [[boundary]] and [[point_source]]."""
 
 from collections.abc import Callable, Collection
 from functools import partial
 
-from fracfem.cases.case import Boundary, ByRegion, Distribution, Equation, Tensor
+from fracfem.cases.case import Boundary, ByRegion, Distribution, Equation, Mesh, PointSource, Tensor
 from fracfem.cases.reading.scope import describe
 from fracfem.cases.reading.table import Table
 from fracfem.errors import InputError
-from fracfem.expressions.tree import SPACE, ZERO, Expression
+from fracfem.expressions.parser import DECIMAL_COMMA
+from fracfem.expressions.tree import ONE, SPACE, ZERO, Expression
 
 KINDS = ("subdiffusion", "fokker-planck", "space-fractional")
 DATA = SPACE | {"t"}
@@ -19,7 +20,7 @@ def read_equation(table: Table) -> Equation:
     alpha = None if "alpha_distribution" in table else _alpha(table, kind)
     highest = max(alpha) if isinstance(alpha, tuple) else alpha if isinstance(alpha, float) else 1
     if highest <= 1:
-        table.refuse("initial_rate", "only a diffusion-wave, with 1 < alpha < 2, needs u_t(0)")
+        table.refuse("initial_rate", "only a diffusion-wave, with 1 < alpha ≤ 2, needs u_t(0)")
     # An order by region is filled in where the regions are known.
     data = DATA | {"alpha"} if isinstance(alpha, dict) else DATA
     state = data if kind == "fokker-planck" else data | {"u"}
@@ -57,6 +58,8 @@ def read_equation(table: Table) -> Equation:
         initial_rate=_by_region(table, "initial_rate", 0, scalar) if highest > 1 else None,
         exact=table.expression("exact", DATA) if "exact" in table else None,
         bounds=_bounds(table) if "bounds" in table else None,
+        capacity=_capacity(table, state - {"t"}),
+        conservative=table.flag("conservative", False) or None,
     )
 
 
@@ -67,20 +70,39 @@ def read_boundary(table: Table, kind: str) -> Boundary:
         raise table.error(
             "on", "takes 'all', a side such as 'xmin', a group's name or number, or a list of them."
         )
-    condition = table.choice("type", ("dirichlet", "neumann", "robin"))
+    condition = table.choice("type", ("dirichlet", "neumann", "robin", "outflow"))
     if condition != "robin":
         table.refuse("coefficient", f"it belongs to a robin condition, and this is {condition}")
-    value = table.expression("value", DATA, 0)
+    if condition == "outflow":
+        table.refuse("value", "the flow alone decides what leaves by an outflow")
+    variables = DATA | {"u"} if kind == "subdiffusion" and condition != "dirichlet" else DATA
+    value = table.expression("value", variables, 0)
     if kind == "space-fractional" and (condition != "dirichlet" or value.tree != ZERO):
         raise InputError(
             f"`{table.name}` must be dirichlet with value 0: "
             "the space-fractional equation is posed with zero ends."
         )
-    coefficient = table.expression("coefficient", DATA) if condition == "robin" else None
+    coefficient = table.expression("coefficient", variables) if condition == "robin" else None
     return Boundary(on=words, type=condition, value=value, coefficient=coefficient)
 
 
+def read_point_source(table: Table, mesh: Mesh) -> PointSource:
+    at = table.numbers("at")
+    dim = len(mesh.cells) if mesh.cells else min(max(len(at), 1), 3)
+    if len(at) < dim or len(at) > 3 or any(at[dim:]):
+        hint = f" {DECIMAL_COMMA}" if len(at) > dim else ""
+        raise table.error("at", f"needs one coordinate per axis ({dim}), not {list(at)}.{hint}")
+    return PointSource(at=at[:dim], rate=table.expression("rate", ["t"]))
+
+
+def _capacity(table: Table, variables: Collection[str]) -> ByRegion[Expression] | None:
+    capacity = _by_region(table, "capacity", 1, partial(table.as_expression, variables=variables))
+    return None if isinstance(capacity, Expression) and capacity.tree == ONE else capacity
+
+
 def _refuse_foreign_keys(table: Table, kind: str) -> None:
+    if kind != "subdiffusion":
+        table.refuse("capacity conservative", f"it is for kind = 'subdiffusion', not {kind}")
     if kind == "space-fractional":
         table.refuse("advection", "the space-fractional equation has none")
         table.positive("diffusion", 1)
@@ -99,12 +121,12 @@ def _alpha(table: Table, kind: str) -> float | tuple[float, ...] | ByRegion[Expr
     def order(key: str, written: object, variables: Collection[str], waves: bool) -> Expression:
         expression = table.as_expression(key, written, variables)
         value = expression.tree.value
-        if not (expression.tree.names or 0 < value <= 1 or (waves and 1 < value < 2)):
-            wider = ", or 1 < alpha < 2 for a diffusion-wave" if waves else ""
+        if not (expression.tree.names or 0 < value <= 1 or (waves and 1 < value <= 2)):
+            wider = ", or 1 < alpha ≤ 2 for a wave" if waves else ""
             raise table.error(key, f"must lie in the range 0 < alpha ≤ 1{wider}, not {value:.15g}.")
         return expression
 
-    written = table.get("alpha")
+    written, varied = table.get("alpha"), DATA if kind == "subdiffusion" else SPACE
     if kind == "fokker-planck" and isinstance(written, list | dict):
         raise table.error(
             "alpha",
@@ -112,10 +134,10 @@ def _alpha(table: Table, kind: str) -> float | tuple[float, ...] | ByRegion[Expr
             "gradient of one order. Give a number, or a continuous expression in space.",
         )
     if isinstance(written, dict):
-        return _by_region(table, "alpha", None, partial(order, variables=SPACE, waves=False))
+        return _by_region(table, "alpha", None, partial(order, variables=varied, waves=False))
     if isinstance(written, list) and written:
         return tuple(order("alpha", entry, (), True).tree.value for entry in written)
-    alpha = order("alpha", written, SPACE, kind != "fokker-planck")
+    alpha = order("alpha", written, varied, kind != "fokker-planck")
     return alpha if alpha.tree.names else alpha.tree.value
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
-from fracfem.cases.case import KEYS, Case
+from fracfem.cases.case import KEYS, REPEATED, Case
 from fracfem.cases.reading.data_tables import DataReader
 from fracfem.cases.reading.dictionary import as_document
-from fracfem.cases.reading.equation_tables import read_boundary, read_equation
+from fracfem.cases.reading.equation_tables import read_boundary, read_equation, read_point_source
 from fracfem.cases.reading.scope import Scope, describe
 from fracfem.cases.reading.space_tables import read_mesh, read_space
 from fracfem.cases.reading.table import Table, keywords
@@ -47,10 +47,8 @@ def read_case(
     alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
     data = DataReader(document.get("data", {}), folder, {} if rows is None else rows)
     scope = Scope(_parameters(written), alpha, {n: partial(data.lookup, n) for n in data.names})
-    tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key != "boundary"}
-    conditions = document.get("boundary", [])
-    listed = conditions if isinstance(conditions, list) else [conditions]
-    boundaries = [Table(f"boundary.{n}", written, scope) for n, written in enumerate(listed, 1)]
+    tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key not in REPEATED}
+    boundaries, sources = (_repeated(name, document.get(name, []), scope) for name in REPEATED)
 
     equation = read_equation(tables["equation"])
     space = read_space(tables["space"], equation.kind)
@@ -58,6 +56,11 @@ def read_case(
     if equation.kind == "space-fractional":
         if mesh.periodic:
             tables["mesh"].refuse("periodic", "the space-fractional equation has zero ends")
+        if mesh.symmetry or mesh.stretch:
+            tables["mesh"].refuse(
+                "symmetry" if mesh.symmetry else "stretch",
+                "the space-fractional equation needs a plain interval of equal cells",
+            )
         if mesh.shape not in (None, "interval"):
             raise InputError(
                 f"The space-fractional equation needs an interval, not a {mesh.shape}."
@@ -70,6 +73,7 @@ def read_case(
         mesh=mesh,
         equation=equation,
         boundaries=tuple(read_boundary(table, equation.kind) for table in boundaries),
+        point_sources=tuple(read_point_source(table, mesh) for table in sources),
         space=space,
         time=time,
         solver=read_solver(tables["solver"]),
@@ -82,6 +86,11 @@ def read_case(
             + suggest(stray, declared)
         )
     return case
+
+
+def _repeated(name: str, written: object, scope: Scope) -> list[Table]:
+    listed = written if isinstance(written, list) else [written]
+    return [Table(f"{name}.{n}", table, scope) for n, table in enumerate(listed, 1)]
 
 
 def _parameters(written: dict[str, object]) -> dict[str, object]:

@@ -113,7 +113,7 @@ class Scope:
 
     def _parsed(self, name: str) -> Node:
         if name == "alpha":
-            return self.expression(self._alpha, "equation.alpha", SPACE).tree
+            return self.expression(self._alpha, "equation.alpha", SPACE | {"t"}).tree
         tree = self.expression(self._written[name], f"parameters.{name}").tree
         if not math.isfinite(tree.value):
             raise InputError(f"`parameters.{name}` must be finite, not {tree.value}.")

@@ -15,6 +15,7 @@ CELLS = {
     "box": ("tetrahedron", "hexahedron"),
 }
 MAX_DEGREE = 16
+SYMMETRIES = ("none", "cylindrical", "spherical")
 
 
 def read_space(table: Table, kind: str) -> Space:
@@ -48,8 +49,12 @@ def read_mesh(table: Table, folder: Path, method: str) -> Mesh:
     refine = table.whole("refine", 0, 0)
     axes = [table.as_choice("periodic", axis, AXES) for axis in table.listed("periodic", [])]
     periodic = tuple(sorted(set(axes)))
+    named = table.choice("symmetry", SYMMETRIES, "none")
+    symmetry = None if named == "none" else named
+    if symmetry and "x" in periodic:
+        raise table.error("periodic", "cannot hold x, which `symmetry` makes the radius.")
     if "file" in table:
-        table.refuse("shape lower upper cells cell", "the mesh comes from `file`")
+        table.refuse("shape lower upper cells cell stretch", "the mesh comes from `file`")
         file = table.path("file", folder)
         if file.suffix.lower() != ".geo":
             table.refuse("size", "only a .geo file is meshed, and `refine` makes others finer")
@@ -64,7 +69,9 @@ def read_mesh(table: Table, folder: Path, method: str) -> Mesh:
                 "facets", "it is for an .xdmf mesh, and gmsh's files hold their own groups"
             )
         facets = table.path("facets", folder) if "facets" in table else None
-        return Mesh(file=file, facets=facets, size=size, refine=refine, periodic=periodic)
+        return Mesh(
+            file=file, facets=facets, size=size, refine=refine, periodic=periodic, symmetry=symmetry
+        )
     if "shape" not in table:
         raise InputError(f"[mesh] needs a `shape` ({', '.join(CELLS)}) or a `file`.")
     table.refuse("size", "it is for a .geo file, and a shape takes `cells`")
@@ -83,6 +90,9 @@ def read_mesh(table: Table, folder: Path, method: str) -> Mesh:
     if not all(low < high for low, high in zip(lower, upper, strict=True)):
         raise table.error("upper", f"must exceed `lower` on each axis: {upper} against {lower}.")
     counts = tuple(table.as_whole("cells", count, 1) for count in table.listed("cells"))
+    stretch = _per_axis(table, "stretch", table.numbers("stretch", 1), dim)
+    if min(stretch) <= 0:
+        raise table.error("stretch", f"must be positive, not {min(stretch):.15g}.")
     return Mesh(
         shape=shape,
         lower=lower,
@@ -91,6 +101,8 @@ def read_mesh(table: Table, folder: Path, method: str) -> Mesh:
         cell=cell,
         refine=refine,
         periodic=periodic,
+        symmetry=symmetry,
+        stretch=None if set(stretch) == {1} else stretch,
     )
 
 

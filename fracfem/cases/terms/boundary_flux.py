@@ -1,4 +1,4 @@
-"""The flux q = value − coefficient·u through the faces with a Neumann or a Robin condition."""
+"""The flux q through the faces: value − coefficient·u, or what the flow carries out."""
 
 import numpy as np
 import ufl
@@ -9,17 +9,23 @@ from fracfem.cases.building.data_checks import ROUND_OFF
 from fracfem.cases.building.merging import alike, merged, on_own_cells
 from fracfem.cases.building.regions import Field, Piece, Region
 from fracfem.cases.building.setting import Setting
+from fracfem.cases.building.translation import OFF_SWITCHES
+from fracfem.cases.case import Boundary
 from fracfem.cases.narrow.factors import narrow_terms
 from fracfem.errors import warn
-from fracfem.expressions.tree import ZERO, Expression
+from fracfem.expressions.structure import clipped
+from fracfem.expressions.tree import ZERO, Expression, number
 from fracfem.models.integrand import Load, Term
 
 
 def boundary_flux(setting: Setting) -> Load:
     """Return ⟨q, v⟩."""
     method, values, coefficients = setting.method, list[Piece](), list[Piece]()
+    outlets: Field = []
     for boundary, facets in setting.boundaries.natural:
         region = _faces(method.mesh, facets)
+        if _carries(setting, boundary):
+            outlets.append(Piece("", region, (ZERO,)))
         for pieces, expression in ((values, boundary.value), (coefficients, boundary.coefficient)):
             if expression is not None and expression.tree != ZERO:
                 _check(setting, expression, facets)
@@ -27,12 +33,14 @@ def boundary_flux(setting: Setting) -> Load:
     groups = [
         [g for same in alike(field) for g in on_own_cells(same)] for field in (values, coefficients)
     ]
-    if not any(groups):
+    if not (any(groups) or outlets):
         return lambda w, v: 0
-    tags, numbers = _tags(method.mesh, groups[0] + groups[1])
+    tags, numbers = _tags(method.mesh, groups[0] + groups[1] + [outlets] * bool(outlets))
     given, exchanged = (
         [(term, numbers[g[0]]) for g in part for term in _terms(setting, g)] for part in groups
     )
+    if outlets:
+        exchanged.append((normal_speed(setting), numbers[outlets[0]]))
 
     def load(w: Expr, v: Expr) -> ufl.Form:
         inflow = sum(method.face(q, v, tags, marks) for q, marks in given)
@@ -43,12 +51,43 @@ def boundary_flux(setting: Setting) -> Load:
     return load
 
 
+def flux_terms(setting: Setting, boundary: Boundary, facets: np.ndarray, w: Expr) -> list[Term]:
+    """Return the terms whose sum is q, for one of `setting.boundaries.natural`. Collective.
+
+    `setting.method.face` integrates them as the equation does. `w` is what diffuses. On Dirichlet
+    faces the form has no term, so the residual there is the whole of q, with any advective part.
+    """
+    region = _faces(setting.method.mesh, facets)
+    given, exchanged = (
+        _terms(setting, [Piece(e.key, region, (e.tree,))]) if e and e.tree != ZERO else []
+        for e in (boundary.value, boundary.coefficient)
+    )
+    if _carries(setting, boundary):
+        exchanged.append(normal_speed(setting))
+    return given + [k * setting.method.term(-w) for k in exchanged]
+
+
+def normal_speed(setting: Setting) -> Term:
+    """Return b·n."""
+    return (setting.flow or Term(0.0)).dot(Term(ufl.FacetNormal(setting.method.mesh)))
+
+
+def _carries(setting: Setting, boundary: Boundary) -> bool:
+    """Tell whether this is an outflow, and q holds the part −b·n u."""
+    whole = setting.case.equation.is_conservative
+    return boundary.type == "outflow" and whole and bool(setting.advection)
+
+
 def _terms(setting: Setting, group: Field) -> list[Term]:
     coefficients = setting.coefficients
     nodal = setting.method.nodal or setting.method.mesh.topology.dim == 1
     degree = 0 if nodal else max(coefficients.degree(piece.tree) for piece in group)
     translate = coefficients.nodal if nodal else coefficients.integrated
-    return narrow_terms(group, degree, setting) or [Term(merged(group, translate), degree)]
+    if terms := narrow_terms(group, degree, setting):
+        return terms
+    bounds = setting.case.equation.bounds
+    value = merged([piece.with_tree(clipped(piece.tree, bounds)) for piece in group], translate)
+    return [Term(setting.treat(value) if "u" in group[0].names else value, degree)]
 
 
 def _faces(mesh: Mesh, facets: np.ndarray) -> Region:
@@ -82,6 +121,14 @@ def _check(setting: Setting, expression: Expression, facets: np.ndarray) -> None
         x = setting.boundaries.points_on(facets)
     else:
         x = compute_midpoints(mesh, mesh.topology.dim - 1, facets).T
+    u = number(OFF_SWITCHES * (setting.coefficients.typical_u or 0.0))
+    if "u" in expression.tree.names:
+        tree = clipped(expression.tree, setting.case.equation.bounds).substitute("u", u)
+        if not setting.domain.mesh.comm.allreduce(
+            int(np.isfinite(tree.at(x, setting.times[-1])).sum())
+        ):
+            return  # a law may be undefined at a value that u never takes there
+        expression = Expression(expression.text, tree, expression.key)
     least, greatest = setting.boundaries.extremes(expression, x)
     if least < -ROUND_OFF * abs(greatest) and expression.key.endswith("coefficient"):
         warn(

@@ -31,9 +31,17 @@ CELLS_OF_A_BLOCK = {
 
 
 def lattice_mesh(
-    comm: MPI.Comm, cell: str, lower: Sequence[float], upper: Sequence[float], counts: Sequence[int]
+    comm: MPI.Comm,
+    cell: str,
+    lower: Sequence[float],
+    upper: Sequence[float],
+    counts: Sequence[int],
+    growth: Sequence[float] = (0.0, 0.0, 0.0),
 ) -> Mesh:
-    """A mesh of `counts` equal blocks along each axis, with a layer of ghosts. Collective."""
+    """Make a mesh of `counts` blocks along each axis, with a layer of ghosts. Collective.
+
+    Along each axis, a block is exp(growth) times as long as the one before it.
+    """
     dim = len(counts)
     # The axes, from the one that is counted slowest to the fastest.
     axes = list(range(dim)) if cell == "quadrilateral" else list(range(dim))[::-1]
@@ -44,6 +52,9 @@ def lattice_mesh(
     points = np.empty((own_vertices.shape[1], dim))
     for axis, index in zip(axes, own_vertices, strict=True):
         points[:, axis] = lower[axis] + (upper[axis] - lower[axis]) / counts[axis] * index
+        if growth[axis]:
+            shares = np.expm1(growth[axis] * index) / np.expm1(growth[axis] * counts[axis])
+            points[:, axis] = (1 - shares) * lower[axis] + shares * upper[axis]
 
     own_blocks = _share(comm, blocks)
     strides = np.array([math.prod(vertices[axis + 1 :]) for axis in range(dim)])

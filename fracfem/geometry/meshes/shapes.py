@@ -39,8 +39,12 @@ def make_shape(
     cells: int | Sequence[int],
     cell: str | None = None,
     refine: int = 0,
+    stretch: float | Sequence[float] = 1.0,
 ) -> Domain:
-    """Make a uniform mesh. Each refinement doubles the cells along every axis. Collective."""
+    """Make a mesh on a grid. Each refinement cuts every cell in two along every axis. Collective.
+
+    `stretch` is the last cell's length over the first's, before any refinement.
+    """
     if shape not in SHAPES:
         raise InputError(f"There is no shape '{shape}'. {suggest(shape, SHAPES)}")
     dim, types = list(SHAPES).index(shape) + 1, SHAPES[shape]
@@ -57,13 +61,25 @@ def make_shape(
     total = types[cell] * math.prod(count * factor for count in given)
     require_cells(comm, total, cell, "Use fewer `cells`, a lower `refine`, or more nodes.")
     counts = [int(count * factor) for count in given]
-    for axis, start, end, count in zip("xyz", low, high, counts, strict=False):
-        if (end - start) / count <= coordinate_noise(start, end):
-            raise InputError(
-                f"Cells of length {(end - start) / count:.3g} are lost in the rounding of "
-                f"coordinates near {axis} = {end:.3g}. Move the origin nearer to the shape."
+    ratios = _per_axis("stretch", stretch, dim)
+    growth = [
+        math.log(ratio) / (count - 1) / factor if count > 1 else 0.0
+        for ratio, count in zip(ratios, given, strict=True)
+    ]
+    if set(ratios) != {1} and not any(growth):
+        raise InputError("`stretch` needs at least 2 `cells` along its axis.")
+    for axis, start, end, count, rate in zip("xyz", low, high, counts, growth, strict=False):
+        with np.errstate(over="ignore"):
+            cuts = np.expm1(abs(rate) * count) / np.expm1(abs(rate)) if rate else count
+        if (end - start) / cuts <= coordinate_noise(start, end):
+            cure = (
+                "Bring `stretch` nearer to 1." if rate else "Move the origin nearer to the shape."
             )
-    return Domain(lattice_mesh(comm, cell, low, high, counts))
+            raise InputError(
+                f"Cells of length {(end - start) / cuts:.3g} are lost in the rounding of "
+                f"coordinates near {axis} = {end:.3g}. {cure}"
+            )
+    return Domain(lattice_mesh(comm, cell, low, high, counts, growth))
 
 
 def refinement_factor(refine: int) -> float:

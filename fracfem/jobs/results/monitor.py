@@ -25,7 +25,7 @@ class Monitor:
         self._owned = self._array[: self._space.dofmap.index_map.size_local]
         self._weights = integral_weights(self._space) if setup.weights is None else setup.weights
         self._error_at = NodalError(self._space, setup.exact) if setup.exact else None
-        self._exact_gradient = setup.exact_gradient
+        self._exact_gradient, self._symmetry = setup.exact_gradient, setup.symmetry
         self._errors: list[tuple[float, float]] = []
         self._measures = [make(case, setup) for make in MEASURES]
         self.columns, self._places = ["t", "integral", "min", "max"], []
@@ -93,16 +93,20 @@ class Monitor:
         self.measure(t)
         self.take_errors()
         row = dict(zip(self.columns, self.take_rows()[0].tolist(), strict=True))
-        final: dict[str, object] = {"l2_norm": l2_norm(self._space, self._array)}
+        final: dict[str, object] = {
+            "l2_norm": l2_norm(self._space, self._array, weight=self._symmetry)
+        }
         final |= {name: row[name] for name in ("integral", "min", "max")}
         for measure in self._measures:
             final |= measure.final(row)
         entries: Summary = {"final": final, "range": [self._lowest, self._highest]}
         if self._error_at:
             entries["error"] = {
-                "l2": l2_norm(self._space, self._array, self._exact, t),
+                "l2": l2_norm(self._space, self._array, self._exact, t, self._symmetry),
                 "max": largest(self._comm, self._error_at(self._array, t)),
                 "max_all_times": self._worst,
-                "h1": gradient_norm(self._space, self._array, self._exact_gradient, t),
+                "h1": gradient_norm(
+                    self._space, self._array, self._exact_gradient, t, self._symmetry
+                ),
             }
         return entries

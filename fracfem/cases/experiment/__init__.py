@@ -1,0 +1,1 @@
+"""What an experiment adds to the plain equation: storage, walls under a flow, and upwinding."""
