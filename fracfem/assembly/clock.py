@@ -24,6 +24,10 @@ class Clock:
         self._value = np.zeros(()) if t is None else t.value
         self._shown: dict[int, float] = {}
 
+    def forget(self) -> None:
+        """Trust no coefficient to be where it was left, since another run has moved them."""
+        self._shown.clear()
+
     def set(self, time: float, timed: Iterable[Timed] = ()) -> None:
         """Move t, and those of the coefficients that are about to be read."""
         self._value[()] = time

@@ -51,15 +51,7 @@ class Unavailable(InputError):
 
 def parse(text: str, names: Names, key: str, tables: Tables | None = None) -> Node:
     """The tree of `text`, which stands under `key`."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"`{key}` is {len(text):,} characters long, and the limit is {MAX_LENGTH:,}. "
-            "Move repeated numbers to [parameters]."
-        )
-    parser = _Parser(text, names, key, tables or {})
-    tree = parser.comparison()
-    parser.expect("")
-    return tree
+    return Parser(text, names, key, tables or {}).whole()
 
 
 def names_in(text: str) -> list[str]:
@@ -68,10 +60,15 @@ def names_in(text: str) -> list[str]:
     return [token[0] for token, after in pairwise(tokens) if token["name"] and after[0] != "("]
 
 
-class _Parser:
+class Parser:
     """Recursive descent, with one method for each level of binding, the loosest first."""
 
     def __init__(self, text: str, names: Names, key: str, tables: Tables) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(
+                f"`{key}` is {len(text):,} characters long, and the limit is {MAX_LENGTH:,}. "
+                "Move repeated numbers to [parameters]."
+            )
         self.text, self.names, self.key, self.tables = text, names, key, tables
         self.tokens = [
             Token(str(match.lastgroup), TYPESET.get(match[0], match[0]), match.start())
@@ -83,6 +80,16 @@ class _Parser:
     @property
     def next(self) -> Token:
         return self.tokens[self.position]
+
+    def whole(self) -> Node:
+        """Return the tree of the whole text."""
+        tree = self.comparison()
+        self.expect("")
+        return tree
+
+    def functions(self) -> list[str]:
+        """Return the names that may be called."""
+        return [*self.tables, *FUNCTIONS]
 
     def take(self) -> Token:
         self.position += 1
@@ -166,7 +173,7 @@ class _Parser:
         elif function not in FUNCTIONS:
             if token.text in self.names or token.text in CONSTANTS:
                 raise self.error(token, f"'{token.text}' is not a function. Write * to multiply.")
-            nearest = suggest("log" if function == "ln" else function, [*self.tables, *FUNCTIONS])
+            nearest = suggest("log" if function == "ln" else function, self.functions())
             raise self.error(token, f"Unknown function '{token.text}'. {nearest}")
         self.take()
         arguments, commas = [self.comparison()], list[Token]()

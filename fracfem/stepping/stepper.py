@@ -48,14 +48,20 @@ class Stepper:
         if rate is not None:
             anchors["rate"] = rate()
         histories.allocate(equation.layout, anchors)
-        self._forces = self._first_forces()
+        self.forces = self._first_forces()
         self._start = CoupledStart(equation, histories, self.initial, tolerance, Stepper)
         self._extrapolation = Extrapolation(equation, self._timeline)
+
+    @property
+    def coupled_changes(self) -> np.ndarray:
+        """The change in u from t = 0 to each coupled step, once one of them has been taken."""
+        assert self._start.changes is not None
+        return self._start.changes
 
     def resume(self, index: int, *, pending: bool) -> None:
         """Go on from vectors that have been read from a checkpoint."""
         self.index, self.pending = index, pending
-        self._forces = self._first_forces()
+        self.forces = self._first_forces()
 
     def prepare(self, changed: bool = False) -> bool:
         """Close the last step at the present u. Return whether the problem has been changed."""
@@ -81,8 +87,8 @@ class Stepper:
             return
         with equation.timers.history:
             self._histories.load(step)
-        equation.pose(rule, step, self._forces.force(step))
-        shift = self._forces.boundary_shift(step)
+        equation.pose(rule, step, self.forces.force(step))
+        shift = self.forces.boundary_shift(step)
         boundary = self._boundary if shift is None else self._boundary + shift
         tolerance = min(tolerance, self._tolerance)
         guess = partial(self._extrapolation.guess, step, tolerance)
@@ -105,7 +111,7 @@ class Stepper:
     def undo(self) -> None:
         """Put u and t back to the last step accepted."""
         equation = self._equation
-        shift = self._forces.boundary_shift(self.index)
+        shift = self.forces.boundary_shift(self.index)
         if not self.pending:
             equation.u[:] = equation.previous
             if shift is not None:
@@ -136,7 +142,7 @@ class Stepper:
     def _remembered(self) -> np.ndarray:
         """Return the present u as the history holds it."""
         state = self._equation.u
-        shift = self._forces.boundary_shift(self.index)
+        shift = self.forces.boundary_shift(self.index)
         if shift is not None:
             state = state.copy()
             state[self._equation.fixed] += shift

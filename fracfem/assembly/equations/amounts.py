@@ -62,17 +62,17 @@ class AmountField(DerivativeField):
         return Tangent(LocalMatrix(derivative_of(self.form, self._ahead)), self)
 
     def update(self, increment: np.ndarray) -> None:
-        self._present = self._amount_of(self._state.offset + increment)
+        self._present = self.amount_of(self._state.offset + increment)
         super().update(self._present - self._last)
 
     def add_drag(self, strength: float, increment: np.ndarray, anchor: np.ndarray) -> None:
         if self._anchored[0] is not anchor:
-            self._anchored = (anchor, self._amount_of(self._state.offset + anchor))
+            self._anchored = (anchor, self.amount_of(self._state.offset + anchor))
             self._ahead.x.array[:] = self._state.offset + increment
         self.array += strength * self.slope * (self._present - self._anchored[1])
 
     def stand_for(self, state: np.ndarray) -> None:
-        self.set(0.0, self._amount_of(state))
+        self.set(0.0, self.amount_of(state))
 
     def magnitudes(self) -> np.ndarray:
         return self.slope * (np.abs(self._ahead.x.array) + np.abs(self._state.offset))
@@ -103,12 +103,12 @@ class AmountField(DerivativeField):
         return {"value": self._last}
 
     def reach(self, state: np.ndarray) -> None:
-        self._seen[:], self._reached[:] = state, self._amount_of(state)
+        self._seen[:], self._reached[:] = state, self.amount_of(state)
 
     def remembered(self, change: np.ndarray, state: np.ndarray) -> np.ndarray:
         # Only the user's edit is added, so that a changed coefficient acts from the next step on.
         if not np.array_equal(state, self._seen):
-            self._reached += self._amount_of(state) - self._amount_of(self._seen)
+            self._reached += self.amount_of(state) - self.amount_of(self._seen)
             self._seen[:] = state
         change = self._reached - self._last
         self._last[:] = self._reached
@@ -130,7 +130,8 @@ class AmountField(DerivativeField):
         for row in (self._reached, self._last, *rows):
             row[dofs.index_map.size_local * dofs.index_map_bs :] = 0.0
 
-    def _amount_of(self, state: np.ndarray) -> np.ndarray:
+    def amount_of(self, state: np.ndarray) -> np.ndarray:
+        """Return the amount that a state holds, as rows."""
         self._ahead.x.array[:] = state
         amount = np.zeros_like(state)
         self._vector.add_to(amount)

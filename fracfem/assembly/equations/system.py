@@ -98,6 +98,12 @@ class System:
         for part in self.products:
             part.value = part.factor()
 
+    def move_to(self, time: float, increment: np.ndarray) -> None:
+        """Bring every function of the posed step to its time and to this increment."""
+        self._pieces.sources.data.move_to(time)
+        self._pieces.data.move_to(time)
+        self._update_fields(increment)
+
     def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
         """Return the residual as a new array, and leave the fields at this increment.
 

@@ -160,7 +160,7 @@ class Equation:
 
     def force(self, state: np.ndarray, time: float) -> np.ndarray:
         """Return the residual of a state at rest, where every derivative is 0. It overwrites u."""
-        with self._lagging_by(state):
+        with self.lagging_by(state):
             self.pose_at_rest(state, time)
             with self.timers.assembly:
                 return self.system.residual(np.zeros_like(state))
@@ -168,7 +168,7 @@ class Equation:
     def residual_inside(self, rule: Rule, step: int, increment: np.ndarray) -> np.ndarray:
         """Return the residual at the rule's point of a solved step, with nothing lagged."""
         start = self.previous.copy() if self.rewritten.lags else self.previous
-        with self._lagging_by(start + rule.fraction(step) * increment):
+        with self.lagging_by(start + rule.fraction(step) * increment):
             self.pose(rule, step)
             self.system.state.offset = start
             with self.timers.assembly:
@@ -261,7 +261,7 @@ class Equation:
             self.borrowed = borrowed
 
     @contextmanager
-    def _lagging_by(self, state: np.ndarray) -> Iterator[None]:
+    def lagging_by(self, state: np.ndarray) -> Iterator[None]:
         """Have lagged and extrapolated terms see this state, in place of the earlier steps."""
         if not self.rewritten.lags:
             yield

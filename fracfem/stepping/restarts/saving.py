@@ -3,7 +3,8 @@
 The vectors are u(0), u, u one step back, the last increment, u two steps back if the form
 extrapolates, those of the control that chooses the steps, two for fields with no time derivative
 if the header has `inner_from`, each history's rows, and three for each amount: the u that it was
-last assembled for, its value then, and its history's. Their meaning is part of the format.
+last assembled for, its value then, and its history's. Last come as many as the header has
+`carried`, for whoever follows the run. Their meaning is part of the format.
 """
 
 import os
@@ -53,6 +54,8 @@ class Checkpoints:
         given = [*equation.coefficients, *inputs(*equation.constraints.expressions)]
         self._watch = Watch(equation.comm, [c for c in given if c is not equation.clock.t])
         self._steered = False
+        # Arrays like u that are saved with the run, and that `load` makes and fills.
+        self.carried: list[np.ndarray] = []
 
     def header(self, stepper: Stepper, notes: Saved) -> Saved:
         """Return all that is saved beside the vectors. It borrows u for a moment."""
@@ -69,6 +72,7 @@ class Checkpoints:
             "pending": stepper.pending,
             "histories": [[history.base, history.count] for history in self._histories.histories],
             "controller": self._control.state(stepper.index),
+            "carried": len(self.carried),
         }
 
     def save(self, path: str | os.PathLike, stepper: Stepper, header: Saved) -> None:
@@ -88,6 +92,7 @@ class Checkpoints:
         ):
             history.restore(base, count)
         before = equation.u.copy()
+        self.carried = [np.zeros_like(before) for _ in range(header.get("carried", 0))]
         try:
             read_vectors(path, equation.space, self._vectors(stepper, header))
             if self._algebraic:  # the first release kept no inner values
@@ -111,7 +116,7 @@ class Checkpoints:
         vectors += self._control.vectors()
         if self._algebraic and "inner_from" in header:
             vectors += self._algebraic.vectors()
-        return vectors + self._histories.saved()
+        return vectors + self._histories.saved() + self.carried
 
     def _sample(self, stepper: Stepper) -> Description:
         sample = sample_of(self._equation, self._timeline.end)

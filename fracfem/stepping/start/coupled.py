@@ -46,28 +46,28 @@ class CoupledStart:
         self._equation, self._histories, self._initial = equation, histories, initial
         self._tolerance, self._new_stepper = tolerance, new_stepper
         # The change in u from t = 0 to each coupled step.
-        self._changes: np.ndarray | None = None
+        self.changes: np.ndarray | None = None
         self._disturbed = False
         # The boundary values with which each of them was solved.
         self._boundaries: list[np.ndarray] = []
 
     def forget(self, *, midway: bool) -> None:
         """Drop the solved steps, since the problem has changed before or `midway` through them."""
-        self._changes = None
+        self.changes = None
         self._disturbed = midway
 
     def increment(self, step: int, boundary: np.ndarray) -> np.ndarray:
         """Return the increment of one of the coupled steps, solving them all if need be."""
         equation, rule = self._equation, self._histories.rule
-        solved = self._changes is not None
+        solved = self.changes is not None
         if solved and equation.numbering.anywhere(boundary != self._boundaries[step - 1]):
             self.forget(midway=step > 1)
-        if self._changes is None:
+        if self.changes is None:
             times = rule.timeline.times[1 : rule.coupled + 1]
             self._boundaries = [equation.boundary_values(time) for time in times]
             with equation.borrowing_past():
-                self._changes = self._solved()
-        return self._changes[step - 1] - (self._changes[step - 2] if step > 1 else 0.0)
+                self.changes = self._solved()
+        return self.changes[step - 1] - (self.changes[step - 2] if step > 1 else 0.0)
 
     def _solved(self) -> np.ndarray:
         rule = self._histories.rule

@@ -25,12 +25,12 @@ class FirstForces:
         """
         self._rule = rule
         self._fixed_start = consistent[equation.fixed]
-        self._forces: dict[float, np.ndarray] = {}
+        self.at_rest: dict[float, np.ndarray] = {}
         self._boundary: dict[float, np.ndarray] = {}
         for time in sorted({time for step in (1, 2) for time, _ in rule.correction(step)}):
-            self._forces[time] = equation.force(consistent, time)
+            self.at_rest[time] = equation.force(consistent, time)
             self._boundary[time] = equation.boundary_values(time)
-            free = self._forces[time][equation.numbering.rows >= 0]
+            free = self.at_rest[time][equation.numbering.rows >= 0]
             if equation.numbering.anywhere(~np.isfinite(np.append(free, self._boundary[time]))):
                 raise InputError(
                     f"The scheme {rule.name} corrects its first steps with the data at "
@@ -46,7 +46,7 @@ class FirstForces:
 
     def force(self, step: int) -> np.ndarray | None:
         """Return what the correction adds to the residual of this step, if anything."""
-        terms = [weight * self._forces[time] for time, weight in self._rule.correction(step)]
+        terms = [weight * self.at_rest[time] for time, weight in self._rule.correction(step)]
         return np.sum(terms, axis=0) if terms else None
 
     def boundary_shift(self, step: int) -> np.ndarray | None:
