@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fracfem.expressions.lookups import Lookup
-from fracfem.expressions.tree import Expression
+from fracfem.expressions.tree import Expression, Node
 from fracfem.storage.tables.request import Request
 from fracfem.storage.tables.table_rows import Rows
 
@@ -121,6 +121,7 @@ class Output:
     probes: tuple[tuple[float, ...], ...]
     times: tuple[float, ...] | None
     frames: int | None
+    samples: tuple[float, ...] | int | None  # times, or a count of even ones
     plots: bool
     checkpoint_seconds: float
 
@@ -133,6 +134,26 @@ class Data:
     between: str
     rows: Rows
     lookup: Lookup
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One call of `at`, `integral`, `mean`, `flux` or `cumulative`, which is its `kind`."""
+
+    kind: str
+    tree: Node | None  # its first argument, which may hold the quantities before it
+    point: tuple[float, ...] = ()
+    on: tuple[str | int, ...] = ()
+    order: float = 1.0
+    key: str = field(default="", compare=False)  # of the first measure that holds it
+
+
+@dataclass(frozen=True)
+class Measures:
+    """The measures by name. Their trees hold t, and the quantities as the variables #0, #1, …"""
+
+    named: dict[str, Expression] = field(default_factory=dict)
+    quantities: tuple[Quantity, ...] = ()
 
 
 # The tables of a case file, in their order, and the keys that each takes.
@@ -161,6 +182,7 @@ class Case:
     solver: Solver
     output: Output
     data: dict[str, Data] = field(default_factory=dict)
+    measures: Measures = field(default_factory=Measures)
     # No key: True for a run that release 0.1.0 began. Its checkpoint holds it to that release's
     # grading, comparisons and quadrature, which lean a little on the units and miss narrow data.
     legacy: bool = False
@@ -194,6 +216,8 @@ class Case:
             f"data.{name}": f"{len(d.rows.values)} rows, {d.between}, checksum {d.rows.checksum}"
             for name, d in self.data.items()
         }
+        if self.measures.named:  # their order is that of the columns
+            data["measures"] = ", ".join(self.measures.named)
         return data | {
             f"{name}.{key}": _toml(value, compact=True)
             for name, table in self._tables()
@@ -209,7 +233,7 @@ class Case:
                 tables += [(f"{name}.{n}", _entries(table)) for n, table in listed]
             else:
                 tables.append((name, _entries(getattr(self, name))))
-        return tables
+        return [*tables, ("measures", dict(self.measures.named))]
 
 
 def _entries(table: "DataclassInstance") -> dict[str, object]:

@@ -17,7 +17,7 @@ from fracfem.storage.checkpoints.vectors import Verified, verify
 
 CHECKPOINT = "checkpoint.bin"
 LAST_STATE = ".last_state.bin"  # what the plots need, of a run that failed only in drawing them
-SERIES, ERRORS = "series.csv", "errors.csv"
+SERIES, ERRORS, SAMPLES = "series.csv", "errors.csv", "samples.csv"
 AFRESH = "start afresh with --overwrite in place of --resume"
 INTERPOLATE, AUTO = '"interpolate"', '"auto"'  # as an identity spells them
 LISTED, WIDTH = 3, 70  # the most changes that a refusal lists, and the longest value it shows
@@ -56,6 +56,8 @@ def find_start(
         on_root(comm, lambda: check_series(folder.path / SERIES, Mark(*notes["series"])))
         if "errors" in notes:
             on_root(comm, lambda: check_series(folder.path / ERRORS, Mark(*notes["errors"])))
+        if "samples" in notes:
+            on_root(comm, lambda: check_series(folder.path / SAMPLES, Mark(*notes["samples"])))
         return Start(identity, notes=notes, checkpoint=path)
     if not (resume or overwrite) and present & {CHECKPOINT, SERIES}:
         reached = f", {summary['status']} at t = {summary['time']:.6g}" if "time" in summary else ""
@@ -71,7 +73,7 @@ def find_start(
 def _require_one_case(comm: MPI.Comm, case: Case) -> None:
     """Refuse ranks that have read different cases, as they may if they share no folder."""
     output = case.output
-    saved = (output.probes, output.times, output.frames, output.plots)
+    saved = (output.probes, output.times, output.frames, output.samples, output.plots)
     own = (case.identity(), repr(case.solver), saved)
     differs = comm.allgather(own != comm.bcast(own))
     if any(differs):

@@ -82,7 +82,7 @@ def run_case(
     -------
     dict
         The content of ``summary.json``. ``status`` is ``"finished"`` or ``"stopped"``, and
-        ``final`` has the norm, integral, extremes and probes of u at the time reached.
+        ``final`` has the norm, integral, extremes, probes and measures at the time reached.
 
     Raises
     ------
@@ -144,6 +144,7 @@ def run_case(
             summary = results.redraw(start.checkpoint)
         else:
             run = stack.enter_context(setup.march(resume=start.checkpoint))
+            results.follow(run)
             account = Account(posed, setup, run, results, start, warnings)
             if shown:
                 say(opening_line(posed, setup, run))

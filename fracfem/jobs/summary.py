@@ -75,7 +75,7 @@ class Account:
 
     def _measure(self) -> Summary:
         run, notes, comm = self.run, self.notes(), self.setup.domain.mesh.comm
-        measured = self.results.monitor.summary(run.t)
+        measured = self.results.summary(run.t)
         if self.case.equation.bounds is not None:
             measured["within_bounds"] = self._check_bounds(
                 *self.case.equation.bounds, *measured["range"]
@@ -144,6 +144,8 @@ def closing_lines(summary: Summary, directory: Path) -> list[str]:
         "probes": f"{probes}, ..." if len(final["probes"]) > SHOWN_PROBES else probes,
         "all steps": f"u from {lowest:.7g} to {highest:.7g}{verdict[summary.get('within_bounds')]}",
     }
+    named = [f"{name} = {value:.7g}" for name, value in final.get("measures", {}).items()]
+    rows["measures"] = ", ".join(named[:SHOWN_PROBES] + ["..."] * (len(named) > SHOWN_PROBES))
     if error := summary.get("error"):
         l2, nodal, worst = (_figure(error[key]) for key in ("l2", "max", "max_all_times"))
         rows["error"] = f"{l2} in L2, {nodal} at the nodes, {worst} over all times"

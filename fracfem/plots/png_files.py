@@ -1,10 +1,12 @@
 """PNG plots. Those of a field are collective; the graphs are for rank 0 alone."""
 
+import math
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx.fem import FunctionSpace
@@ -16,10 +18,14 @@ from fracfem.plots.raster import Raster
 from fracfem.plots.views import Panel, views
 from fracfem.storage.whole_files import replacing, reporting
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 type Values = Sequence[float] | np.ndarray
 
 PANELS = 6
 SLICE_PIXELS, FIELD_PIXELS, SNAPSHOT_PIXELS = 348, 552, 312  # along the side of a square picture
+SPIKE = 4  # times the later values, an early one is cut off
 COLOURS = 10  # that Matplotlib has for curves, and so the most that a legend can tell apart
 
 
@@ -97,6 +103,41 @@ def plot_series(path: str | os.PathLike, times: Values, columns: Mapping[str, Va
                 axes.set_xlim(max(times[1], 1e-8 * times[-1]), times[-1])
             figures.level_off(axes)
         rows[-1].set_xlabel("t")
+
+
+def plot_measures(path: str | os.PathLike, times: Values, columns: Mapping[str, Values]) -> None:
+    """Plot each measure over time in a graph of its own, since their units differ."""
+    from fracfem.plots import figures
+
+    times = np.asarray(times, float)
+    across = math.ceil(math.sqrt(len(columns) / 2))
+    down = math.ceil(len(columns) / across)
+    wide, tall = (5.2, 3.3) if len(columns) == 1 else (4.4, 2.0)
+    column, row = wide + figures.LEFT, tall + figures.BOTTOM + 0.25
+    with figures.figure(path, across * column + 0.3, down * row + 0.15) as drawing:
+        for index, (name, values) in enumerate(columns.items()):
+            left, bottom = index % across * column, (down - 1 - index // across) * row
+            axes = figures.place(drawing, left + figures.LEFT, bottom + figures.BOTTOM, wide, tall)
+            values = figures.drawable(values)
+            axes.plot(times, values, color=f"C{index % COLOURS}")
+            axes.set(xlabel="t", title=figures.literal(name[:50]))
+            axes.grid()
+            _show_the_bulk(axes, times, values)
+            figures.level_off(axes)
+
+
+def _show_the_bulk(axes: "Axes", times: np.ndarray, values: np.ndarray) -> None:
+    """Cut off a spike at the start, such as that of a flux, which would flatten all the rest."""
+    known = np.isfinite(values)
+    late = values[known & (times >= 0.01 * times[-1])]
+    spread = np.ptp(late) if len(late) else 0.0
+    if spread and np.abs(values[known]).max() > SPIKE * np.abs(late).max():
+        low, high = values[known].min(), values[known].max()
+        low, high = max(low, late.min() - spread), min(high, late.max() + spread)
+        axes.set_ylim(low - 0.05 * spread, high + 0.05 * spread)
+    elif _settles_early(times[known], [values[known]]):
+        axes.set_xscale("log")
+        axes.set_xlim(max(times[1], 1e-8 * times[-1]), times[-1])
 
 
 def plot_steps(path: str | os.PathLike, times: Values) -> None:

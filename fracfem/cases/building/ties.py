@@ -24,15 +24,24 @@ ROUNDING = 1e-14
 
 def with_ties_settled(case: Case, mesh: Mesh) -> Case:
     """The case with each comparison in x and t moved by a rounding error. Collective."""
-    reach = np.abs(bounding_box(mesh)).max(axis=0)
-    # Adaptive steps find a switch in time for themselves, to the last bit.
-    settler = _Settler(dict(zip(AXES, reach, strict=False)), in_time=case.time.steps is not None)
+    settler = _settler(case, mesh)
     return replace(
         case,
         equation=settler.within(case.equation),
         boundaries=settler.within(case.boundaries),
         point_sources=settler.within(case.point_sources),
     )
+
+
+def settled[T](value: T, case: Case, mesh: Mesh) -> T:
+    """Return any part of a case with its comparisons moved likewise. Collective."""
+    return _settler(case, mesh).within(value)
+
+
+def _settler(case: Case, mesh: Mesh) -> "_Settler":
+    reach = np.abs(bounding_box(mesh)).max(axis=0)
+    # Adaptive steps find a switch in time for themselves, to the last bit.
+    return _Settler(dict(zip(AXES, reach, strict=False)), in_time=case.time.steps is not None)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,8 @@ class _Settler:
         """A table or a value of the case, with all its expressions settled."""
         if isinstance(value, Expression):
             return replace(value, tree=value.tree.fold(self._settled))
+        if isinstance(value, Node):
+            return value.fold(self._settled)
         if isinstance(value, tuple):
             return tuple(map(self.within, value))
         if isinstance(value, dict):

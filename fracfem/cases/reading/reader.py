@@ -9,6 +9,7 @@ from fracfem.cases.case import KEYS, REPEATED, Case
 from fracfem.cases.reading.data_tables import DataReader
 from fracfem.cases.reading.dictionary import as_document
 from fracfem.cases.reading.equation_tables import read_boundary, read_equation, read_point_source
+from fracfem.cases.reading.measure_table import read_measures
 from fracfem.cases.reading.scope import Scope, describe
 from fracfem.cases.reading.space_tables import read_mesh, read_space
 from fracfem.cases.reading.table import Table, keywords
@@ -17,7 +18,7 @@ from fracfem.cases.reading.time_tables import read_output, read_solver, read_tim
 from fracfem.errors import InputError, suggest
 from fracfem.storage.tables.table_rows import Rows
 
-TABLES = ("parameters", *KEYS, "data")
+TABLES = ("parameters", *KEYS, "data", "measures")
 
 type CaseSource = str | os.PathLike[str] | Mapping[str, object]
 
@@ -78,6 +79,7 @@ def read_case(
         time=time,
         solver=read_solver(tables["solver"]),
         output=read_output(tables["output"], folder, name, mesh, time.end),
+        measures=read_measures(document.get("measures", {}), scope),
         data={table: data.data(table, scope) for table in data.names},
     )
     for stray in sorted(scope.unused.difference(declared)):

@@ -8,7 +8,7 @@ from functools import partial
 
 from fracfem.errors import InputError
 from fracfem.expressions.lookups import Lookup
-from fracfem.expressions.parser import CONSTANTS, NAME, Unavailable, names_in, parse
+from fracfem.expressions.parser import CONSTANTS, NAME, Names, Unavailable, names_in, parse
 from fracfem.expressions.tree import AXES, SPACE, Expression, Node, number, variable
 
 VARIABLES = (*AXES, "t", "u")
@@ -38,7 +38,7 @@ class Scope:
         self._names: dict[str, Callable[[], Node]] = {
             name: partial(self._parameter, name) for name in parameters
         }
-        self._tables = {name: partial(read, self) for name, read in (tables or {}).items()}
+        self.tables = {name: partial(read, self) for name, read in (tables or {}).items()}
         self.unused = set(parameters)
         self.parameters = {name: self._definition(name).value for name in parameters}
 
@@ -49,12 +49,16 @@ class Scope:
         if not isinstance(written, str):
             finite = isinstance(written, float) or abs(written) < 1e308
             return Expression(written, number(written if finite else math.inf), key)
+        tree = parse(written, self.names(variables), key, self.tables)
+        return Expression(written, tree, key)
+
+    def names(self, variables: Collection[str]) -> Names:
+        """Return what each name stands for, in an expression of these variables."""
         names: dict[str, Callable[[], Node]] = {
             **{name: partial(self._variable, name, variables) for name in VARIABLES},
             "alpha": partial(self._order, variables),
         }
-        tree = parse(written, ChainMap(self._names, names), key, self._tables)
-        return Expression(written, tree, key)
+        return ChainMap(self._names, names)
 
     def _variable(self, name: str, variables: Collection[str]) -> Node:
         if name in variables:

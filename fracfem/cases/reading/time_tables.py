@@ -77,11 +77,7 @@ def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -
     times = None
     if "times" in table:
         table.refuse("frames", "`times` says when the fields are saved")
-        times = table.numbers("times")
-        for time in times:
-            if not 0 <= time <= end * (1 + 1e-12):
-                raise table.error("times", f"must lie between 0 and the end, {end:g}, not {time}.")
-        times = tuple(sorted({min(time, end) for time in times}))
+        times = _times(table, "times", end)
     frames = None if times else table.whole("frames", 0, FRAMES if times is None else 0)
     if (count := frames or len(times or ())) > MAX_FRAMES:
         raise table.error(
@@ -96,11 +92,29 @@ def read_output(table: Table, folder: Path, name: str, mesh: Mesh, end: float) -
         probes=_probes(table, mesh),
         times=times or None,
         frames=frames,
+        samples=_samples(table, end),
         plots=table.flag("plots", True),
         checkpoint_seconds=table.number(
             "checkpoint_seconds", "at least 0", lambda s: s >= 0, CHECKPOINT_SECONDS
         ),
     )
+
+
+def _times(table: Table, key: str, end: float) -> tuple[float, ...]:
+    times = table.numbers(key)
+    for time in times:
+        if not 0 <= time <= end * (1 + 1e-12):
+            raise table.error(key, f"must lie between 0 and the end, {end:g}, not {time}.")
+    return tuple(sorted({min(time, end) for time in times}))
+
+
+def _samples(table: Table, end: float) -> tuple[float, ...] | int | None:
+    if "samples" not in table:
+        return None
+    if isinstance(table.get("samples"), list):
+        return _times(table, "samples", end) or 0
+    rule = f"a list of times, such as [0.5], or a whole count up to {MAX_FRAMES:,}"
+    return int(table.number("samples", rule, lambda n: n % 1 == 0 and 0 <= n <= MAX_FRAMES))
 
 
 def _adaptive(table: Table, scheme: str) -> bool:

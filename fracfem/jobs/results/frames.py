@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
+from fracfem.cases.case import Output
 from fracfem.errors import warn
 from fracfem.jobs.results.records import FrameNotes
 from fracfem.jobs.results.run_plots import Pictures
@@ -21,8 +22,17 @@ def frame_times(times: Sequence[float] | None, frames: int | None, end: float) -
     return [end * (k / (count - 1)) for k in range(count)] if count > 1 else [end][:count]
 
 
+def sample_times(output: Output, end: float) -> list[float]:
+    """The times of samples.csv, which by default are those of the fields."""
+    if output.samples is None:
+        return frame_times(output.times, output.frames, end)
+    if isinstance(output.samples, int):
+        return frame_times(None, output.samples, end)
+    return list(output.samples)
+
+
 class Frames:
-    """Saves fields. It takes u to be linear in time within a step, which keeps its bounds."""
+    """Saves the fields at its `times`, and hands some of them on as snapshots."""
 
     def __init__(
         self,
@@ -33,32 +43,22 @@ class Frames:
         notes: FrameNotes | None,
         snapshots: Pictures | None,
     ) -> None:
-        self._array, self._snapshots = u.x.array, snapshots
+        self.times, self._snapshots = set(times), snapshots
         self._writer = FieldWriter(directory, u.function_space, kept=notes["kept"] if notes else ())
         self.saved: list[float] = list(notes["saved"]) if notes else []
-        self._pending = [time for time in reversed(times) if time > t or not notes]
-        if missed := set(times) - set(self._pending) - set(self.saved):
+        if missed := {time for time in times if notes and time <= t} - set(self.saved):
             warn(
                 f"The run resumes at t = {t:.6g}, so {len(missed)} of the fields now asked for, "
                 f"from t = {min(missed):.6g} on, are past and will not be saved."
             )
         chosen = np.linspace(0, len(times) - 1, min(PANELS, len(times))).round()
         self._pictured = {times[int(k)] for k in chosen}
-        self._before, self._t_before = self._array.copy(), t
 
-    def advance(self, t: float) -> None:
-        """Save the fields that lie between the last call and t, which u has now reached."""
-        while self._pending and self._pending[-1] <= t:
-            time, field = self._pending.pop(), self._array
-            if time < t:
-                share = (time - self._t_before) / (t - self._t_before)
-                field = self._before + share * (field - self._before)
-            self._writer.write(field, time)
-            self.saved.append(time)
-            if self._snapshots is not None and time in self._pictured:
-                self._snapshots.add(field, time)
-        if self._pending:
-            self._before[:], self._t_before = self._array, t
+    def save(self, field: np.ndarray, time: float) -> None:
+        self._writer.write(field, time)
+        self.saved.append(time)
+        if self._snapshots is not None and time in self._pictured:
+            self._snapshots.add(field, time)
 
     def notes(self) -> FrameNotes:
         return {"kept": self._writer.frames, "saved": self.saved}

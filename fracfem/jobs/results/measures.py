@@ -10,6 +10,7 @@ import numpy as np
 
 from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
+from fracfem.cases.measures.track import Sample
 from fracfem.geometry.probes import Probes
 
 
@@ -18,7 +19,7 @@ class Measure(Protocol):
 
     columns: Sequence[str]
 
-    def share(self, t: float) -> np.ndarray:
+    def share(self, sample: Sample) -> np.ndarray | Sequence[float]:
         """Return this rank's share of each column. The shares are added up later, in batches."""
 
     def final(self, row: dict[str, float]) -> dict[str, object]:
@@ -29,16 +30,30 @@ class ProbeValues:
     """Records u at the points of `output.probes`."""
 
     def __init__(self, case: Case, setup: Setup) -> None:
-        points, self._array = case.output.probes, setup.problem.u.x.array
+        points = case.output.probes
         self.columns: Sequence[str] = [f"probe_{k}" for k in range(1, len(points) + 1)]
         if points:
             self._probes = Probes(setup.problem.u.function_space, points)
 
-    def share(self, t: float) -> np.ndarray:
-        return self._probes.local(self._array)
+    def share(self, sample: Sample) -> np.ndarray:
+        return self._probes.local(sample.state)
 
     def final(self, row: dict[str, float]) -> dict[str, object]:
         return {"probes": [row[name] for name in self.columns]}
 
 
-MEASURES: tuple[Callable[[Case, Setup], Measure], ...] = (ProbeValues,)
+class NamedMeasures:
+    """Records the measures of `[measures]`, which the run's `Track` has evaluated."""
+
+    def __init__(self, case: Case, setup: Setup) -> None:
+        self.columns: Sequence[str] = list(case.measures.named)
+        self._first = setup.domain.mesh.comm.rank == 0
+
+    def share(self, sample: Sample) -> Sequence[float]:
+        return sample.results if self._first else [0.0] * len(self.columns)
+
+    def final(self, row: dict[str, float]) -> dict[str, object]:
+        return {"measures": {name: row[name] for name in self.columns}} if self.columns else {}
+
+
+MEASURES: tuple[Callable[[Case, Setup], Measure], ...] = (ProbeValues, NamedMeasures)

@@ -9,6 +9,7 @@ import numpy as np
 from fracfem.assembly.norms import NodalError, gradient_norm, integral_weights, l2_norm
 from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
+from fracfem.cases.measures.track import Sample
 from fracfem.jobs.results.measures import MEASURES
 from fracfem.jobs.results.records import Notes, Summary
 from fracfem.parallel import largest
@@ -38,7 +39,7 @@ class Monitor:
         self.low = self.high = math.nan
         self._lowest, self._highest, self._worst = notes.get("extremes", (math.inf, -math.inf, 0.0))
 
-    def measure(self, t: float, urgency: int = 0) -> int:
+    def measure(self, t: float, results: list[float], urgency: int = 0) -> int:
         """Add a row. The ranks agree on the greatest `urgency` in the same call, and it returns."""
         owned = self._owned
         # Indexing by argmin takes a quarter of the time that min does on a small array.
@@ -56,12 +57,24 @@ class Monitor:
         self._count += 1
         row[0], row[1], row[2], row[3] = t, self._weights.dot(self._array), low, high
         for measure, place in self._places:
-            row[place] = measure.share(t)
+            row[place] = measure.share(Sample(t, self._array, results))
         self.low, self.high = low, high
         if self._error_at and t > 0:
             self._worst = max(self._worst, error)
             self._errors.append((t, error))
         return urgency
+
+    def row_of(self, sample: Sample) -> np.ndarray:
+        """Return the whole row of a sample, which is no step and counts in no range. Collective."""
+        owned, row = sample.state[: len(self._owned)], np.zeros(len(self.columns))
+        extremes = np.array([-owned.min(initial=np.inf), owned.max(initial=-np.inf)])
+        row[1] = self._weights.dot(sample.state)
+        for measure, place in self._places:
+            row[place] = measure.share(sample)
+        self._comm.Allreduce(MPI.IN_PLACE, row)
+        self._comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        row[[0, 2, 3]] = sample.time, -extremes[0], extremes[1]
+        return row
 
     @property
     def full(self) -> bool:
@@ -87,10 +100,10 @@ class Monitor:
         """What a resumed run needs, as of the last rows taken."""
         return {"extremes": [self._lowest, self._highest, self._worst]}
 
-    def summary(self, t: float) -> Summary:
+    def summary(self, t: float, results: list[float]) -> Summary:
         """The entries `final`, `range` and `error`, with u at time t. It ends the rows."""
         self.take_rows()
-        self.measure(t)
+        self.measure(t, results)
         self.take_errors()
         row = dict(zip(self.columns, self.take_rows()[0].tolist(), strict=True))
         final: dict[str, object] = {

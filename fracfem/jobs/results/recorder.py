@@ -7,16 +7,20 @@ from time import perf_counter
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
+from fracfem.cases.measures.instruments import Instruments
+from fracfem.cases.measures.track import Track
 from fracfem.errors import RunError, warn
 from fracfem.jobs.results.folder import SUMMARY, SUMMARY_ROOM, Folder, writing
-from fracfem.jobs.results.frames import Frames, frame_times
+from fracfem.jobs.results.frames import Frames, frame_times, sample_times
 from fracfem.jobs.results.monitor import Monitor
 from fracfem.jobs.results.records import Notes, Summary
-from fracfem.jobs.results.run_plots import ERROR_PLOT, PANELS, PLOTS, Pictures
+from fracfem.jobs.results.run_plots import ERROR_PLOT, MEASURE_PLOT, PANELS, PLOTS, Pictures
 from fracfem.jobs.results.step_table import Mark, Series
-from fracfem.jobs.resuming import CHECKPOINT, ERRORS, LAST_STATE, SERIES
+from fracfem.jobs.resuming import CHECKPOINT, ERRORS, LAST_STATE, SAMPLES, SERIES
 from fracfem.parallel import on_root, together
 from fracfem.stepping.iterator import Run
 from fracfem.storage.checkpoints.vectors import read_vectors, write_checkpoint
@@ -44,11 +48,33 @@ class Results:
         self._folder, self._case, self._notes = folder, case, notes
         self._u, self._comm = setup.problem.u, setup.domain.mesh.comm
         self.monitor = Monitor(case, setup, notes)
+        self._setup = setup
+        self._instruments = Instruments(case.measures, setup) if case.measures.named else None
+        if self._instruments and case.output.plots:
+            on_root(self._comm, lambda: folder.check([MEASURE_PLOT]))
+        if case.output.samples:
+            on_root(self._comm, lambda: folder.check([SAMPLES]))
+        self._sampled = set(sample_times(case.output, case.time.end))
+        self._sample_rows: list[np.ndarray] = []
+        self._track: Track | None = None
+        self._samples: Series | None = None
         self._series: Series | None = None
         self._errors: Series | None = None
         self._keeps_errors, self._reserved = setup.exact is not None, False
         self._pictures: Pictures | None = None
         self._flush_at = self._save_at = math.inf
+
+    def follow(self, run: Run) -> None:
+        """Make ready to measure this run, before it takes a step."""
+        output, notes = self._case.output, self._notes
+        times = [*frame_times(output.times, output.frames, self._case.time.end), *self._sampled]
+        self._track = Track(self._setup, self._instruments, run, times)
+        if notes:
+            self._track.restore(notes.get("track"))
+
+    def summary(self, t: float) -> Summary:
+        """Return the entries of the summary that are measured, with u at time t."""
+        return self.monitor.summary(t, self._track.results if self._track else [])
 
     def begin(self, t: float) -> None:
         """Clear away an earlier run, or what this one wrote after its checkpoint at time t."""
@@ -61,6 +87,13 @@ class Results:
             warn(
                 f"{ERRORS} and {ERROR_PLOT} are not written, since {folder.path} holds a file of "
                 "such a name that fracfem did not write. Move it, or choose another folder."
+            )
+        foreign = on_root(self._comm, lambda: folder.is_foreign(SAMPLES))
+        if foreign and self._sampled:
+            self._sampled = set()
+            warn(
+                f"{SAMPLES} is not written, since {folder.path} holds a file of that name that "
+                "fracfem did not write. Move it, or choose another folder."
             )
         with writing(folder):
             on_root(self._comm, lambda: self._open(len(times)))
@@ -80,6 +113,14 @@ class Results:
         folder.lock()
         folder.remove((SUMMARY, *PLOTS, ERROR_PLOT) if notes else (*FILES, *ERROR_FILES))
         folder.claim((*NAMES, *ERROR_FILES) if self._keeps_errors else NAMES)
+        folder.remove([MEASURE_PLOT] if "samples" in notes else [MEASURE_PLOT, SAMPLES])
+        if self._instruments and self._case.output.plots:
+            folder.claim([MEASURE_PLOT])
+        if self._sampled or "samples" in notes:
+            folder.claim([SAMPLES])
+            self._samples = Series(
+                folder.path / SAMPLES, self.monitor.columns, Mark(*notes.get("samples", ()))
+            )
         folder.write(AS_RUN, self._case.to_toml())
         folder.reserve(SUMMARY, SUMMARY_ROOM)
         self._series = Series(
@@ -107,9 +148,16 @@ class Results:
             if now >= self._flush_at
             else NOTHING
         )
-        due = self.monitor.measure(t, due)
+        track = self._track
+        assert track is not None
+        samples = track.advance()
+        due = self.monitor.measure(t, track.results, due)
         try:
-            self._frames.advance(t)
+            for sample in samples:
+                if sample.time in self._frames.times:
+                    self._frames.save(sample.state, sample.time)
+                if sample.time in self._sampled:
+                    self._sample_rows.append(self.monitor.row_of(sample))
         except (OSError, RunError):
             with writing(self._folder, t):
                 raise
@@ -120,18 +168,23 @@ class Results:
     def flush(self, t: float) -> None:
         """Bring the tables up to time t."""
         rows, errors = self.monitor.take_rows(), self.monitor.take_errors()
+        samples, self._sample_rows = np.array(self._sample_rows), []
         with writing(self._folder, t), together(self._comm):
             self._folder.confirm_lock()
             if self._series is not None:
                 self._series.append(rows)
             if self._errors is not None:
                 self._errors.append(errors)
+            if self._samples is not None:
+                self._samples.append(samples)
         self._flush_at = min(perf_counter() + FLUSH_SECONDS, self._save_at)
 
     def checkpoint(self, run: Run, notes: Notes) -> None:
         self.flush(run.t)
         with writing(self._folder, run.t):
             notes = notes | self._own_notes()
+            if self._track:
+                notes["track"] = self._track.state()
             if self._pictures:
                 self._pictures.save()
             run.save(self._folder.path / CHECKPOINT, dict(notes))
@@ -171,6 +224,8 @@ class Results:
             notes: Notes = {"series": list(self._series.secure())} if self._series else {}
             if self._errors:
                 notes["errors"] = list(self._errors.secure())
+            if self._samples:
+                notes["samples"] = list(self._samples.secure())
             return notes
 
         return on_root(self._comm, marks) | {"frames": self._frames.notes()} | self.monitor.notes()
@@ -196,7 +251,7 @@ class Results:
                     self._folder.release_unused()
 
     def close(self) -> None:
-        for table in filter(None, (self._series, self._errors)):
+        for table in filter(None, (self._series, self._errors, self._samples)):
             table.close()
         if self._reserved:
             with suppress(OSError):

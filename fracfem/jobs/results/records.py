@@ -25,7 +25,9 @@ class Notes(TypedDict, total=False):
     extremes: list[float]  # the least u, the greatest u and the greatest error
     series: list[int]  # the size and the checksum of series.csv
     errors: list[int]  # the same of errors.csv, if the run keeps one
+    samples: list[int]  # and of samples.csv
     frames: FrameNotes
+    track: dict[str, Any]  # the measures' sums, and the times of the last few steps
     # Only where all steps are done and the plots are not: the summary, and the times of the
     # snapshots that are stored after u.
     summary: Summary

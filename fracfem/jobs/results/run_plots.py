@@ -10,11 +10,18 @@ from dolfinx import fem
 from fracfem.cases.case import Case
 from fracfem.jobs.results.step_table import Series
 from fracfem.parallel import together
-from fracfem.plots.png_files import Snapshots, plot_errors, plot_field, plot_series, plot_steps
+from fracfem.plots.png_files import (
+    Snapshots,
+    plot_errors,
+    plot_field,
+    plot_measures,
+    plot_series,
+    plot_steps,
+)
 
 PANELS = ".snapshots.npz"  # the snapshots so far, kept beside a checkpoint
 PLOTS = ("field.png", "snapshots.png", "probes.png", "range.png", "steps.png")
-ERROR_PLOT = "errors.png"
+ERROR_PLOT, MEASURE_PLOT = "errors.png", "measures.png"
 
 
 class Pictures:
@@ -57,6 +64,8 @@ class Pictures:
                     plot_series(probes, times, chosen)
                 else:
                     plot_series(extremes, times, {"max": columns["max"], "min": columns["min"]})
+                if named := {name: columns[name] for name in case.measures.named}:
+                    plot_measures(self._directory / MEASURE_PLOT, times, named)
                 if case.time.steps is None:
                     plot_steps(steps, times)
             if errors is not None and t > 0:

@@ -48,8 +48,8 @@ class Series:
 
     def read(self) -> dict[str, np.ndarray]:
         table = np.empty((0, len(self.columns)))
-        if self.mark.size > len(",".join(self.columns)) + 1:
-            table = np.loadtxt(self._path, delimiter=",", skiprows=1, ndmin=2)
+        if self.mark.size > len(",".join(self.columns).encode()) + 1:
+            table = np.loadtxt(self._path, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
         return dict(zip(self.columns, table.T, strict=True))
 
     def close(self) -> None:

@@ -10,7 +10,7 @@ from dolfinx.mesh import meshtags
 
 from fracfem.assembly.clock import timed_among
 from fracfem.assembly.compiling import compile_form
-from fracfem.forms.traversal import form_inputs, substitute
+from fracfem.forms.traversal import form_inputs
 from fracfem.stepping.posing.equation import Equation
 
 
@@ -55,7 +55,7 @@ def terms_on(equation: Equation, faces: Faces) -> Iterator[FaceTerm]:
             facets = np.intersect1d(facets, tags.indices[np.isin(tags.values, numbers)])
         if equation.comm.allreduce(len(facets)):
             part = integral.reconstruct(
-                integrand=substitute(integral.integrand(), test, inward),
+                integrand=ufl.replace(integral.integrand(), {test: inward}),
                 subdomain_id=1,
                 subdomain_data=meshtags(mesh, mesh.topology.dim - 1, facets.astype(np.int32), 1),
             )

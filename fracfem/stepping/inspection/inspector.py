@@ -47,8 +47,8 @@ class Inspector:
             self.histories.load(step)
             self.equation.pose(self.rule, step)
         found = self._read(step, stepper.increment)
-        if self._sums and self.rule.correction(step):
-            found.reacting[:] -= self._sums.of(stepper.forces.force(step))
+        if self._sums and (force := stepper.forces.force(step)) is not None:
+            found.reacting[:] -= self._sums.of(force)
         return [found]
 
     def at_start(self, time: float) -> Imposed:
