@@ -91,6 +91,7 @@ class Space:
     degree: int
     projection: str
     reaction: str | None
+    upwind: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

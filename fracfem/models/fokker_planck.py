@@ -39,5 +39,5 @@ def fokker_planck(
 
 def diffusion_and_drift(method: Galerkin, w: Expr, v: Expr, D: Term, b: Term | None) -> ufl.Form:
     """Return (D ∇w − b w, ∇v). A drift that is None is zero."""
-    drift = method.flux(b * method.term(w), v) if b else 0
+    drift = method.drift(b * method.term(w), v) if b else 0
     return method.flux(D * method.grad(w), v) - drift

@@ -95,6 +95,10 @@ class Galerkin:
         q = self.weighted(q)
         return ufl.dot(q.value, ufl.grad(v)) * self.dx(q.degree + self.gradient_degree)
 
+    def drift(self, q: Term, v: Expr) -> ufl.Form:
+        """∫ q·∇v, for q = b u"""
+        return self.flux(q, v)
+
     def face(self, q: Term, v: Expr, tags: MeshTags, numbers: tuple[int, ...]) -> ufl.Form:
         """∫ q v, over the faces that bear one of these numbers"""
         # The faces of an interval are points, which take no vertex rule and need none.
@@ -112,6 +116,16 @@ class Lumped(Galerkin):
 
     def mass(self, f: Term, v: Expr) -> ufl.Form:
         return self.lumped(f).value * v * ufl.Measure("dx", self.mesh, metadata=VERTEX_RULE)
+
+
+class LumpedAdvection(Lumped):
+    """Takes advection at the vertices too, so that on a tensor cell it acts only along edges."""
+
+    def transport(self, f: Term, v: Expr) -> ufl.Form:
+        return self.mass(f, v)
+
+    def drift(self, q: Term, v: Expr) -> ufl.Form:
+        return self.mass(q.dot(self.grad(v)), ufl.as_ufl(1.0))
 
 
 class FiniteDifference(Lumped):

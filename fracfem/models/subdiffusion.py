@@ -36,6 +36,6 @@ def diffusion_and_advection(
     """Return (D ∇u, ∇v) + (b·∇u, v). A coefficient that is None is zero."""
     diffusion = method.flux(D * method.grad(u), v) if D else 0
     if b and conservative:
-        return diffusion - method.flux(b * method.term(u), v)
+        return diffusion - method.drift(b * method.term(u), v)
     advection = method.transport(b.dot(method.grad(u)), v) if b else 0
     return diffusion + advection

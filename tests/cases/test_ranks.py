@@ -22,6 +22,12 @@ def test_on_several_ranks(ranks, chosen):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+def test_experiments_on_three_ranks():
+    path, chosen = ROOT / "tests" / "cases" / "test_experiments.py", "algebraic or whole_body"
+    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", path, "-k", chosen, ranks=3)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 def test_tables_that_only_rank_0_can_read():
     chosen = "two_arguments or bad_cell or across_jumps or (stiff_table and lumped) or in_series"
     path = ROOT / "tests" / "cases" / "test_data.py"

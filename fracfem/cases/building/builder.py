@@ -20,14 +20,16 @@ from fracfem.cases.building.time_steps import CaseGrid, require_steps, scheme_of
 from fracfem.cases.building.translation import Coefficients
 from fracfem.cases.case import Case
 from fracfem.cases.experiment.capacity import Storage
+from fracfem.cases.experiment.stabilising import algebraic, streamline
 from fracfem.cases.experiment.walls import check_walls
 from fracfem.cases.reading.time_tables import TOLERANCE
-from fracfem.cases.terms import TERMS
+from fracfem.cases.terms import TERMS, source
 from fracfem.errors import InputError
 from fracfem.expressions.gradients import gradient
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.probes import Probes
 from fracfem.models.fokker_planck import fokker_planck
+from fracfem.models.integrand import Load
 from fracfem.models.space_fractional import space_fractional
 from fracfem.models.subdiffusion import diffusion_and_advection, subdiffusion
 from fracfem.models.symmetry import Symmetry
@@ -84,7 +86,9 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         )
     setting = Setting(case, comm, scheme)
     storage, symmetry = Storage(setting), setting.method.symmetry
-    grid, problem = setting.stepping.grid(), _problem(setting, storage)
+    upwinded = case.space.upwind and setting.advection and setting.method.nodal
+    upwind = [algebraic(setting)] if upwinded else []
+    grid, problem = setting.stepping.grid(), _problem(setting, storage, upwind)
     project_initial(setting)
     exact = setting.case.equation.exact
     # Solutions of the space-fractional equation behave like x^(β − 1) at the left end.
@@ -109,17 +113,19 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         exact=exact.tree.at if exact else None,
         exact_gradient=partial(gradient, exact.tree) if exact else None,
         expected_orders={"time": setting.stepping.expected_order(), "space": in_space},
-        watch=_both(_check_theory(setting, storage), storage.check if storage.nonlinear else None),
+        watch=_both(
+            _check_theory(setting, storage, upwind), storage.check if storage.nonlinear else None
+        ),
         setting=setting,
         storage=storage,
     )
 
 
-def _problem(setting: Setting, storage: Storage) -> Problem:
+def _problem(setting: Setting, storage: Storage, upwind: list[Load]) -> Problem:
     """Fill the model that the case names with its coefficients and its terms."""
     equation, method, memory = setting.case.equation, setting.method, setting.memory
     u, t, bcs = setting.u, setting.t, setting.boundaries.bcs
-    loads, rate = [term(setting) for term in TERMS], initial_rate(setting)
+    loads, rate = [term(setting) for term in TERMS] + upwind, initial_rate(setting)
     sources, derivative = _point_sources(setting), storage.derivative()
     if equation.beta is not None:
         if rate is not None:
@@ -129,6 +135,8 @@ def _problem(setting: Setting, storage: Storage) -> Problem:
         return space_fractional(F, u, bcs, t, beta=equation.beta, diffusion=size, sources=sources)
     D = setting.coefficients.matrix(setting.diffusion, setting.treat)
     b, conservative = setting.flow, equation.is_conservative
+    if b and setting.case.space.upwind and not method.nodal:
+        loads.append(streamline(setting, storage, derivative, D, b, loads[TERMS.index(source)]))
     if equation.kind == "fokker-planck":
         F = fokker_planck(u, method, alpha=memory.orders[0][1], D=D, b=b, loads=loads)
     else:
@@ -140,13 +148,13 @@ def _problem(setting: Setting, storage: Storage) -> Problem:
 
 def _point_sources(setting: Setting) -> list[PointSource]:
     sources = []
-    for number, source in enumerate(setting.case.point_sources, 1):
+    for number, point in enumerate(setting.case.point_sources, 1):
         try:
-            Probes(setting.method.V, [source.at], "point source")
+            Probes(setting.method.V, [point.at], "point source")
         except InputError as error:
             raise InputError(f"In `point_source.{number}.at`: {error}") from None
-        setting.boundaries.extremes(source.rate, np.zeros((3, 1)))
-        sources.append(PointSource(source.at, setting.coefficients.nodal(source.rate.tree)))
+        setting.boundaries.extremes(point.rate, np.zeros((3, 1)))
+        sources.append(PointSource(point.at, setting.coefficients.nodal(point.rate.tree)))
     return sources
 
 
@@ -161,15 +169,15 @@ def _both(first: Watch | None, second: Watch | None) -> Watch | None:
     return watch
 
 
-def _check_theory(setting: Setting, storage: Storage) -> Watch | None:
+def _check_theory(setting: Setting, storage: Storage, upwind: list[Load]) -> Watch | None:
     """Warn of the conditions that fail, and return the check to repeat as u changes."""
     equation, time = setting.case.equation, setting.case.time
     stepping = replace(setting.stepping, capacity=storage.least)
     check_walls(setting)
-    if setting.advection:
+    if setting.advection and not setting.case.space.upwind:
         check_peclet(setting.checker, setting.method, setting.diffusion, setting.advection)
     if equation.bounds is not None and equation.beta is None:
-        check_m_matrix(setting.method, _operator(setting), setting.boundaries.fixed)
+        check_m_matrix(setting.method, _operator(setting, upwind), setting.boundaries.fixed)
     if time.nonlinearity != "implicit":
         return Zigzag(time.nonlinearity).check
     if not any("u" in piece.names for piece in setting.source):
@@ -184,11 +192,12 @@ def _check_theory(setting: Setting, storage: Storage) -> Watch | None:
     return lambda low, high, step: condition.check(low, high, step.size)
 
 
-def _operator(setting: Setting) -> ufl.Form:
+def _operator(setting: Setting, upwind: list[Load]) -> ufl.Form:
     """Return the terms in space as a bilinear form, with the initial u and at the first time."""
     method, case, first = setting.method, setting.case, setting.times[0]
     coefficients = Coefficients(method, setting.u, fem.Constant(method.mesh, 0.0), case.time.end)
     D = coefficients.matrix(at_time(setting.diffusion, first))
     b = coefficients.vector(at_time(setting.advection, first))
     w, v = ufl.TrialFunction(method.V), ufl.TestFunction(method.V)
-    return diffusion_and_advection(method, w, v, D, b, case.equation.is_conservative)
+    terms = diffusion_and_advection(method, w, v, D, b, case.equation.is_conservative)
+    return terms - sum(load(w, v) for load in upwind)

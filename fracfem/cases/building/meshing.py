@@ -10,7 +10,7 @@ from fracfem.errors import InputError, warn
 from fracfem.geometry.domain import SIDE_SHARE, Domain, bounding_box
 from fracfem.geometry.meshes.loading import read_mesh
 from fracfem.geometry.meshes.shapes import make_shape
-from fracfem.models.methods import FiniteDifference, Galerkin, Lumped
+from fracfem.models.methods import FiniteDifference, Galerkin, Lumped, LumpedAdvection
 from fracfem.models.symmetry import SYMMETRIES, Symmetry
 from fracfem.ram import require_memory
 
@@ -63,7 +63,10 @@ def methods_of(case: Case, domain: Domain) -> tuple[Galerkin, Galerkin]:
         warn(f"{element} may take minutes to compile. A lower degree on more cells is far quicker.")
     V, affine = fem.functionspace(mesh, ("Lagrange", degree)), case.mesh.shape is not None
     symmetry = _symmetry(case.mesh.symmetry, domain)
-    own = METHODS[case.space.method](V, affine=affine, symmetry=symmetry)
+    kind = METHODS[case.space.method]
+    if kind is Lumped and case.space.upwind and not mesh.ufl_cell().is_simplex:
+        kind = LumpedAdvection
+    own = kind(V, affine=affine, symmetry=symmetry)
     return own, Galerkin(V, affine=affine, symmetry=symmetry)
 
 

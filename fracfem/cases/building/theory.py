@@ -132,7 +132,7 @@ def check_peclet(checker: Checker, method: Galerkin, diffusion: Field, advection
             worst = np.where(speeds > 0, numbers, 0).max(initial=worst)
     worst = mesh.comm.allreduce(worst, op=MPI.MAX)
     if worst > 1 + 1e-6:
-        cure = f"Make the cells at least {worst:.3g} times smaller"
+        cure = f"Make the cells at least {worst:.3g} times smaller, or set space.upwind = true"
         if worst > 1e6:
             cure = "Give the diffusion a positive value wherever there is advection"
         warn(

@@ -33,6 +33,13 @@ def read_space(table: Table, kind: str) -> Space:
             "degree" if galerkin else "method",
             "does not go with the space-fractional equation, which takes 'galerkin' of degree 1.",
         )
+    upwind = table.flag("upwind", False)
+    if upwind and kind == "space-fractional":
+        table.refuse("upwind", "the space-fractional equation has no advection")
+    if upwind and galerkin and kind == "fokker-planck":
+        raise table.error(
+            "upwind", "needs method = 'lumped' or 'finite-difference' for fokker-planck."
+        )
     projections, reactions = (
         ("l2", "ritz", "h1", "auto", "interpolate"),
         ("quadrature", "interpolated"),
@@ -42,6 +49,7 @@ def read_space(table: Table, kind: str) -> Space:
         degree=degree,
         projection=table.choice("projection", projections, "l2" if galerkin else "auto"),
         reaction=table.choice("reaction", reactions, "quadrature") if galerkin else None,
+        upwind=upwind or None,
     )
 
 

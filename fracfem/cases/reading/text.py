@@ -5,6 +5,7 @@ import tomllib
 import unicodedata
 from pathlib import Path
 
+from fracfem.cases.case import REPEATED
 from fracfem.errors import InputError
 from fracfem.expressions.parser import DECIMAL_COMMA
 from fracfem.storage.decoding import decode
@@ -81,7 +82,7 @@ def override(document: dict[str, object], setting: str) -> None:
     if not equals or not all(keys):
         raise InputError(f"--set takes table.key=value, such as time.steps=256, not '{setting}'.")
     # The user's own names are told apart by their letter case, and keywords are not.
-    keywords = 1 if keys[0].lower() == "parameters" else 3 if keys[0].lower() == "boundary" else 2
+    keywords = 1 if keys[0].lower() == "parameters" else 3 if keys[0].lower() in REPEATED else 2
     table: object = document
     for level, word in enumerate(keys):
         if isinstance(table, list) and level == 1:
