@@ -22,6 +22,8 @@ class Measurement:
     wall_seconds: float
     # Of the largest single process.
     peak_bytes: float
+    # Of all processes, imports and set-up included.
+    cpu_seconds: float
 
     @property
     def seconds(self) -> float:
@@ -54,7 +56,7 @@ def best(count: int, name: str, *settings: str, **options: int) -> Measurement:
     return min((case(name, *settings, **options) for _ in range(count)), key=lambda m: m.seconds)
 
 
-def _execute(words: list[str], ranks: int, env: dict) -> tuple[str, float, float]:
+def _execute(words: list[str], ranks: int, env: dict) -> tuple[str, float, float, float]:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     command = [*([mpiexec, "-n", str(ranks)] if ranks > 1 else []), sys.executable, *words]
     started = perf_counter()
@@ -69,4 +71,9 @@ def _execute(words: list[str], ranks: int, env: dict) -> tuple[str, float, float
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"This failed: {' '.join(command)}")
-    return output, perf_counter() - started, usage.ru_maxrss * 1024.0
+    return (
+        output,
+        perf_counter() - started,
+        usage.ru_maxrss * 1024.0,
+        usage.ru_utime + usage.ru_stime,
+    )

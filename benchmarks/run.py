@@ -15,7 +15,8 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(targets.textbook, targets.cube, targets.heat, targets.long, targets.ranks),
-        *(targets.peer, targets.models, process.startup, process.messages, process.large),
+        *(targets.peer, targets.models, targets.measures),
+        *(process.startup, process.messages, process.large),
         plots.schemes,
     )
 }

@@ -117,3 +117,18 @@ def models() -> Iterator[Row]:
         ("D = exp(−u), lagged", "equation.diffusion=exp(-u)", "time.nonlinearity=lagged"),
     ):
         yield slower(f"Linear 128², with {name}", best(2, "linear", *small, *settings), plain)
+
+
+def measures() -> Iterator[Row]:
+    """The stepping is the CPU time of a long run less that of a short one."""
+
+    def stepping(name: str, *settings: str) -> float:
+        long, short = (
+            min(case(name, *settings, f"time.steps={steps}").cpu_seconds for _ in range(3))
+            for steps in (4112, 16)
+        )
+        return long - short
+
+    ours, bare = stepping("measured"), stepping("linear", "mesh.cells=128")
+    note = f"{ours:.3g} s against {bare:.3g} s of CPU"
+    yield Row("Linear 128², with five measures and a table", ours / bare, most=1.15, note=note)

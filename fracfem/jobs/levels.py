@@ -12,6 +12,8 @@ import numpy as np
 from fracfem.assembly.norms import Exact, NodalError, gradient_norm, l2_norm
 from fracfem.cases.building.builder import Setup, build
 from fracfem.cases.case import Case
+from fracfem.cases.measures.instruments import Instruments
+from fracfem.cases.measures.track import Track
 from fracfem.errors import InputError
 from fracfem.geometry.transfer import Transfer
 from fracfem.parallel import largest
@@ -25,6 +27,7 @@ class Errors(NamedTuple):
     max: float
     max_all_times: float | None
     h1: float
+    measures: dict[str, float]  # no errors, but their values at the end
 
 
 def refined(case: Case, *, time: int = 0, space: int = 0) -> Case:
@@ -39,24 +42,26 @@ def against_exact(setup: Setup, exact: Exact) -> Errors:
     u, comm = setup.problem.u, setup.domain.mesh.comm
     error_at = NodalError(u.function_space, exact)
     nodal = worst = 0.0
-    for step in _steps(setup):
+    measures: dict[str, float] = {}
+    for step in _steps(setup, measures=measures):
         nodal = error_at(u.x.array, step.t)
         worst = np.maximum(worst, nodal)
     l2 = l2_norm(u.function_space, u.x.array, exact, step.t, setup.symmetry)
     h1 = gradient_norm(u.function_space, u.x.array, setup.exact_gradient, step.t, setup.symmetry)
-    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1)
+    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1, measures)
 
 
 def against_reference(setup: Setup, reference: Setup) -> Errors:
     """Run a level, and measure it at the end against a run that is done."""
-    steps = sum(1 for _ in _steps(setup))
+    measures: dict[str, float] = {}
+    steps = sum(1 for _ in _steps(setup, measures=measures))
     u, accurate = setup.problem.u, reference.problem.u
     gap = u.x.array - Transfer(accurate.function_space, u.function_space)(accurate.x.array)
     nodal = largest(setup.domain.mesh.comm, np.abs(gap).max(initial=0.0))
     l2, h1 = (
         norm(u.function_space, gap, weight=setup.symmetry) for norm in (l2_norm, gradient_norm)
     )
-    return Errors(steps, l2, nodal, None, h1)
+    return Errors(steps, l2, nodal, None, h1, measures)
 
 
 def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Errors:
@@ -70,7 +75,8 @@ def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Error
     u, fine = setup.problem.u, finer.problem.u
     sample = Transfer(fine.function_space, u.function_space)
     fine_steps, worst = _steps(finer, bisected(grid) if time else grid), 0.0
-    for step in _steps(setup, grid):  # noqa: B007
+    measures: dict[str, float] = {}
+    for step in _steps(setup, grid, measures):  # noqa: B007
         for _ in range(2 if time else 1):
             next(fine_steps)
         gap = u.x.array - sample(fine.x.array)
@@ -82,7 +88,7 @@ def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Error
         # Between the coarse nodes lies most of the gradient's error, which only the fine mesh sees.
         gap = Transfer(u.function_space, fine.function_space)(u.x.array) - fine.x.array
     h1 = gradient_norm((fine if space else u).function_space, gap, weight=setup.symmetry)
-    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1)
+    return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1, measures)
 
 
 def bisected(grid: Grid) -> Grid:
@@ -113,6 +119,18 @@ def _solved(case: Case, comm: MPI.Comm) -> tuple[Setup, str]:
     return setup, setup.scheme.name
 
 
-def _steps(setup: Setup, grid: Grid | None = None) -> Iterator[Step]:
+def _steps(
+    setup: Setup, grid: Grid | None = None, measures: dict[str, float] | None = None
+) -> Iterator[Step]:
+    """Yield the steps of a run. If `measures` is given, put the case's last ones into it."""
+    wanted = setup.setting.case.measures
     with setup.march(grid) as run:
-        yield from run
+        if measures is None or not wanted.named:
+            yield from run
+            return
+        track = Track(setup, Instruments(wanted, setup), run, ())
+        track.advance()
+        for step in run:
+            track.advance()
+            yield step
+        measures.update(zip(wanted.named, track.results, strict=True))

@@ -43,7 +43,7 @@ COLUMNS = (
     *("error_h1", "rate_h1"),
 )
 MAX_LEVELS = 40
-TABLE, PLOT = "study.csv", "study.png"
+TABLE, PLOT, MEASURED = "study.csv", "study.png", "study_measures.csv"
 
 
 @single_thread()
@@ -113,9 +113,9 @@ def study(
     2
     """
     posed, folder = open_case(case, overrides, output, comm)
-    refine = refine.lower()
+    refine, named = refine.lower(), list(posed.measures.named)
     _check_request(posed, refine, levels, reference_steps)
-    on_root(comm, lambda: folder.check((TABLE, PLOT)))
+    on_root(comm, lambda: folder.check([TABLE, PLOT] + [MEASURED] * bool(named)))
     time, space = refine != "space", refine != "time"
     tell = say if not quiet and comm.rank == 0 else lambda text: None
 
@@ -135,6 +135,7 @@ def study(
     tell(_line(COLUMNS))
 
     rows: list[Row] = []
+    measured = [["steps", "dofs", *named]]
     for level in range(levels):
         current = refined(posed, time=level * time, space=level * space)
         if level:
@@ -148,8 +149,14 @@ def study(
             errors = against_finer(current, setup, time=time, space=space)
         rows.append(_row(errors, count_dofs(setup), rows[-1] if rows else None))
         tell(_line([_shown(name, value) for name, value in rows[-1].items()]))
+        values = (rows[-1]["steps"], rows[-1]["dofs"], *map(float, errors.measures.values()))
+        measured.append([repr(value) for value in values])
         with writing(folder):
             on_root(comm, lambda: _write_table(folder, rows))
+            if named:
+                on_root(comm, lambda: _write(folder, MEASURED, measured))
+    if named:
+        tell(f"The measures of each level, at the end, are in {MEASURED}.")
     if posed.output.plots:
         with writing(folder):
             on_root(comm, lambda: _plot(folder, rows, refine, slope))
@@ -208,10 +215,14 @@ def _row(errors: Errors, dofs: int, coarser: Row | None) -> Row:
 def _write_table(folder: Folder, rows: list[Row]) -> None:
     """Write study.csv. That is done after every level, so a study that fails keeps its rows."""
     if len(rows) == 1:
-        folder.remove([PLOT])
-        folder.claim([TABLE])
+        folder.remove([PLOT, MEASURED])
     lines = [COLUMNS, *(["" if x is None else repr(x) for x in row.values()] for row in rows)]
-    folder.write(TABLE, "".join(",".join(line) + "\n" for line in lines))
+    _write(folder, TABLE, lines)
+
+
+def _write(folder: Folder, name: str, lines: Sequence[Sequence[str]]) -> None:
+    folder.claim([name])
+    folder.write(name, "".join(",".join(line) + "\n" for line in lines))
 
 
 def _plot(folder: Folder, rows: list[Row], refine: str, slope: float) -> None:

@@ -2,11 +2,14 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from scipy.special import erfcx
+from support import python
 
-from fracfem import InputError, run_case
+from fracfem import InputError, run_case, study
 from fracfem.cases.building.builder import build
 from fracfem.cases.measures.instruments import Instruments
 from fracfem.cases.measures.track import samples_of
@@ -37,10 +40,11 @@ PLANE = "(1 + x + 2*y + 3*z)"
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+    monkeypatch.chdir(MPI.COMM_WORLD.bcast(tmp_path))
 
 
 def table(path):
+    MPI.COMM_WORLD.barrier()
     return np.genfromtxt(path, delimiter=",", names=True, ndmin=1)
 
 
@@ -201,6 +205,15 @@ def test_a_resumed_run_writes_the_same_tables(settings):
         np.testing.assert_allclose(parts, whole, rtol=1e-8, atol=1e-9)
 
 
+def test_a_study_lists_the_measures_of_each_level():
+    case = relaxing(1, steps=32) | {"output": {"plots": False}}
+    study(case, refine="time", levels=2, output="out")
+    levels = table("out/study_measures.csv")
+    coarse, fine = levels["value"] - erfcx(1)
+    assert levels["steps"].tolist() == [32, 64]
+    assert 1.35 < math.log2(coarse / fine) < 1.65
+
+
 def test_the_files_hold_the_measures(tmp_path):
     case = FILLED | {"measures": {"_größe": "2 * mean", "mean": "mean(u)"}}
     summary = run_case(case, overrides=["output.plots=true"], output="out")
@@ -232,3 +245,9 @@ def test_a_wrong_measure_is_refused_before_anything_is_written(tmp_path, measure
     with pytest.raises(InputError, match=message):
         run_case(FILLED | {"measures": measures}, output="out")
     assert not (tmp_path / "out").exists()
+
+
+def test_on_three_ranks():
+    chosen = "plane or (resumed and bdf4) or (balance and (bdf4 or fokker or capacity))"
+    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen, ranks=3)
+    assert done.returncode == 0, done.stdout + done.stderr
