@@ -133,17 +133,20 @@ def test_lumped_masses_on_the_axis_match_the_lumped_faces():
     assert error(setup) < 1e-9
 
 
-@pytest.mark.parametrize("plain", [False, True])
-def test_a_freundlich_bed_stores_all_that_it_is_fed(plain):
-    setup = solved(
-        f"solver.plain={plain}",
-        space={"method": "lumped", "upwind": True},
-        equation={"alpha": 1, "capacity": "1 + 2*u^(-0.3)", "advection": [30]}
-        | {"conservative": True, "initial": 1 if plain else 0},
-        point_source={"at": [0.3], "rate": 1.5},
+def test_a_freundlich_bed_stores_all_that_it_is_fed_by_either_path():
+    fast, plain = (
+        solved(
+            f"solver.plain={path}",
+            space={"method": "lumped", "upwind": True},
+            equation={"alpha": 1, "capacity": "1 + 2*u^(-0.3)", "advection": [30]}
+            | {"conservative": True},
+            point_source={"at": [0.3], "rate": 1.5},
+        )
+        for path in (False, True)
     )
-    u = setup.problem.u.x.array
-    assert total(setup, u + 2 * np.abs(u) ** 0.7) == pytest.approx(1.5 + 3 * plain, rel=1e-7)
+    u = fast.problem.u.x.array
+    assert total(fast, u + 2 * np.abs(u) ** 0.7) == pytest.approx(1.5, rel=1e-7)
+    np.testing.assert_allclose(plain.problem.u.x.array, u, rtol=0, atol=1e-8)
 
 
 def test_initial_data_keep_their_amount_across_a_jump_in_capacity():

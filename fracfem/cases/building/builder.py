@@ -23,7 +23,7 @@ from fracfem.cases.experiment.capacity import Storage
 from fracfem.cases.experiment.stabilising import algebraic, streamline
 from fracfem.cases.experiment.walls import check_walls
 from fracfem.cases.reading.time_tables import TOLERANCE
-from fracfem.cases.terms import TERMS, source
+from fracfem.cases.terms import TERMS
 from fracfem.errors import InputError
 from fracfem.expressions.gradients import gradient
 from fracfem.geometry.domain import Domain
@@ -136,7 +136,7 @@ def _problem(setting: Setting, storage: Storage, upwind: list[Load]) -> Problem:
     D = setting.coefficients.matrix(setting.diffusion, setting.treat)
     b, conservative = setting.flow, equation.is_conservative
     if b and setting.case.space.upwind and not method.nodal:
-        loads.append(streamline(setting, storage, derivative, D, b, loads[TERMS.index(source)]))
+        loads.append(streamline(setting, storage, derivative, D, b))
     if equation.kind == "fokker-planck":
         F = fokker_planck(u, method, alpha=memory.orders[0][1], D=D, b=b, loads=loads)
     else:

@@ -12,6 +12,7 @@ from fracfem.cases.building.regions import at_time
 from fracfem.cases.building.setting import Setting
 from fracfem.cases.building.translation import OFF_SWITCHES, Coefficients
 from fracfem.cases.experiment.capacity import Storage
+from fracfem.cases.terms.source import source
 from fracfem.errors import InputError
 from fracfem.expressions.tree import SPACE, number
 from fracfem.forms.coefficients import FixedFunction, TimedFunction
@@ -63,11 +64,9 @@ def algebraic(setting: Setting) -> Load:
     return lambda w, v: -along_edges(tensor, w, v)
 
 
-def streamline(
-    setting: Setting, storage: Storage, derivative: Term, D: Term, b: Term, source: Load
-) -> Load:
+def streamline(setting: Setting, storage: Storage, derivative: Term, D: Term, b: Term) -> Load:
     """Return the whole residual, tested along the streamlines, as a term on the right."""
-    method, along = setting.method, D
+    method, along, fed = setting.method, D, source(setting, any_test=True)
     if storage.nonlinear:
         _require_steady_test(setting)
         # The history holds the tested amount, so τ must not change with t or u.
@@ -84,7 +83,11 @@ def streamline(
     def load(w: Expr, v: Expr) -> ufl.Form:
         test = streamline_test(method, along.value, b.value, v)
         transport = strong_transport(method, w, D, b, setting.case.equation.is_conservative)
-        return source(w, test) - method.mass(derivative, test) - method.mass(transport, test)
+        terms = fed(w, test) - method.mass(derivative, test) - method.mass(transport, test)
+        # τ is no polynomial, so the terms cancel for the true u only if they share one rule.
+        rules = [integral.metadata() for integral in terms.integrals()]
+        finest = max(rules, key=lambda rule: rule["quadrature_degree"])
+        return ufl.Form([integral.reconstruct(metadata=finest) for integral in terms.integrals()])
 
     return load
 

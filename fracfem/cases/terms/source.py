@@ -24,8 +24,11 @@ from fracfem.models.projections import project_l2
 MANY_AMPLITUDES = 16
 
 
-def source(setting: Setting) -> Load:
-    """Return (f, v). The terms that depend on u are lagged or extrapolated as the case asks."""
+def source(setting: Setting, *, any_test: bool = False) -> Load:
+    """Return (f, v). The terms that depend on u are lagged or extrapolated as the case asks.
+
+    With `any_test`, v may lie outside the space, so no projection on it may stand for the data.
+    """
     field, coefficients = setting.source, setting.coefficients
     nodal = setting.case.space.reaction != "quadrature"
     splits = {piece: separated(piece, setting, nodal=nodal) for piece in field}
@@ -53,8 +56,15 @@ def source(setting: Setting) -> Load:
     for group in alike(list(degrees), degrees.get):
         terms += _general(group, degrees[group[0]], setting)
     for amplitude, parts in shapes.items():
-        term = _steady([p.with_tree(join("+", parts.get(p, [ZERO]))) for p in field], setting)
-        terms.append(term if amplitude == ONE else Term(coefficients.nodal(amplitude)) * term)
+        shape_field = [p.with_tree(join("+", parts.get(p, [ZERO]))) for p in field]
+        steady = (
+            _as_given(shape_field, setting)
+            if any_test and not nodal
+            else [_steady(shape_field, setting)]
+        )
+        terms += [
+            t if amplitude == ONE else Term(coefficients.nodal(amplitude)) * t for t in steady
+        ]
     return lambda w, v: sum(setting.method.mass(term, v) for term in terms)
 
 
@@ -88,6 +98,12 @@ def _interpolated_by_region(group: Field, degree: int, setting: Setting) -> list
         )
         terms.append(Term(confine(term.value, factor, region_of(field)), degree))
     return terms
+
+
+def _as_given(field: Field, setting: Setting) -> list[Term]:
+    degrees = {p: setting.coefficients.degree(p.tree, p.region) for p in field if p.tree != ZERO}
+    groups = alike(list(degrees), degrees.get)
+    return [term for group in groups for term in _general(group, degrees[group[0]], setting)]
 
 
 def _steady(field: Field, setting: Setting) -> Term:

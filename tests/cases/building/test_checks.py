@@ -90,7 +90,7 @@ def test_the_step_condition_follows_the_range_of_u():
 @pytest.mark.parametrize(("speed", "number"), [(8, None), (10, "1.25"), ("40*t", "5")])
 def test_the_cell_peclet_number(speed, number):
     equation = {"diffusion": [1, 0.5], "advection": [1, speed]}
-    said = Posed(grid("quadrilateral", [2, 8]), equation).warnings
+    said = Posed(grid("quadrilateral", [2, 8]), equation | {"conservative": True}).warnings
     assert [re.search(r"Péclet.* reaches (\S+)\. ", text)[1] for text in said] == [number][
         : bool(number)
     ]
