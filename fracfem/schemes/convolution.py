@@ -16,14 +16,14 @@ from scipy.special import exprel, gamma
 
 from fracfem.errors import InputError, warn
 from fracfem.frozen import store
-from fracfem.schemes import corrections as correcting
 from fracfem.schemes.banks import LatticeBank
 from fracfem.schemes.checks import require_count, require_positive
 from fracfem.schemes.exponentials import Lattice
 from fracfem.schemes.grids import Timeline, Uniform
 from fracfem.schemes.kernels import Kernel
+from fracfem.schemes.quadratures import corrections as correcting
+from fracfem.schemes.quadratures.series import Factor, evaluate, expand
 from fracfem.schemes.rules import Bank, Rule, Scheme
-from fracfem.schemes.series import Factor, evaluate, expand
 
 # The numbers of latest increments that a compressed history may keep, tried in this order.
 WINDOWS = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64, 96, 128, 160, 192, 256, 384)

@@ -7,10 +7,10 @@ from scipy.special import gamma
 
 from fracfem import BDF, GNGF2, L1, L2, Alikhanov, BNTheta, CrankNicolson, Trapezoidal
 from fracfem.schemes.averaged import AveragedRule
-from fracfem.schemes.corrections import data_correction
 from fracfem.schemes.exponentials import Lattice
 from fracfem.schemes.grids import Graded, Timeline, Uniform
 from fracfem.schemes.kernels import Kernel, Orders
+from fracfem.schemes.quadratures.corrections import data_correction
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 orders = st.floats(0.05, 1.0)

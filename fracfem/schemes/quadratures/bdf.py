@@ -8,7 +8,7 @@ from typing import Literal
 from fracfem.errors import InputError
 from fracfem.frozen import store
 from fracfem.schemes.convolution import Convolution
-from fracfem.schemes.series import Factor
+from fracfem.schemes.quadratures.series import Factor
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import bernoulli, hyp1f1, rgamma
 
-from fracfem.schemes.series import convolve
+from fracfem.schemes.quadratures.series import convolve
 
 # Past this, rounding in the starting weights comes near the solver's tolerance.
 LARGEST_CONDITION = 1e8

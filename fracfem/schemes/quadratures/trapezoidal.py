@@ -1,18 +1,22 @@
-"""The Crank-Nicolson type of quadrature."""
+"""Convolution quadrature from the trapezoidal rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from fracfem.schemes.banks import GeometricBank, LatticeBank
-from fracfem.schemes.convolution import Convolution, ConvolutionRule
+import numpy as np
+from scipy.special import exprel
+
+from fracfem.schemes.banks import LatticeBank
+from fracfem.schemes.convolution import FASTEST_DECAY, Convolution, ConvolutionRule
+from fracfem.schemes.quadratures.series import Factor
 from fracfem.schemes.rules import Bank
-from fracfem.schemes.series import Factor
 
 
 @dataclass(frozen=True)
-class CrankNicolson(Convolution):
-    """The Crank-Nicolson type of convolution quadrature, of order 2 on equal steps.
+class Trapezoidal(Convolution):
+    """Convolution quadrature from the trapezoidal rule, of order 2 on equal steps.
 
-    It is as `BDF`, with ω(z) = (1 − z)^α / (1 − α/2 + αz/2). It takes one constant order.
+    It is as `BDF`, with ω(z) = (2(1 − z) / (1 + z))^α. It takes one constant order. It does not
+    damp, so rough initial data ring throughout the run, which then warns.
 
     Parameters
     ----------
@@ -32,7 +36,7 @@ class CrankNicolson(Convolution):
     References
     ----------
     Zhang, Zeng, Jiang and Karniadakis, "Convergence analysis of the time-stepping numerical
-    methods for time-fractional nonlinear subdiffusion equations", Example 4.5.
+    methods for time-fractional nonlinear subdiffusion equations", Example 4.6.
 
     Examples
     --------
@@ -45,17 +49,26 @@ class CrankNicolson(Convolution):
     >>> u, v = fem.Function(V), ufl.TestFunction(V)
     >>> u.x.array[:] = 1
     >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
-    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.CrankNicolson())
+    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.Trapezoidal())
     >>> print(f"{u.x.array[0]:.4f}")
     0.4276
     """
 
-    name = "crank-nicolson"
+    name = "trapezoidal"
     two_level = True
+    damps = False
 
     def regular(self, alpha: float) -> list[Factor]:
-        return [((1 - alpha / 2, alpha / 2), -1)]
+        return [((0.5, 0.5), -alpha)]
+
+    def data_correction(self) -> np.ndarray:
+        # At the second step, the correction also cancels the data's part in the undamped mode.
+        return np.array([[0.0], [0.5]])
 
     def oscillating_bank(self, rule: ConvolutionRule, bank: LatticeBank, alpha: float) -> Bank:
-        residue = (2 / alpha) ** (alpha - 1) / (1 - alpha / 2)
-        return GeometricBank(alpha / (alpha - 2), residue * rule.size**-alpha)
+        def shape(orders: np.ndarray, poles: np.ndarray) -> np.ndarray:
+            x = np.minimum(poles * rule.size, FASTEST_DECAY)
+            regular = 2**alpha * (1 + np.exp(x)) ** (alpha - 1)
+            return (regular * exprel(x) ** -alpha * rule.size ** (1 - 2 * alpha))[None]
+
+        return replace(bank, shape=shape, alternating=True)

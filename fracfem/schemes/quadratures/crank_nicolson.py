@@ -1,16 +1,18 @@
-"""The generalised Newton-Gregory formula of order 2."""
+"""The Crank-Nicolson type of quadrature."""
 
 from dataclasses import dataclass
 
-from fracfem.schemes.convolution import Convolution
-from fracfem.schemes.series import Factor
+from fracfem.schemes.banks import GeometricBank, LatticeBank
+from fracfem.schemes.convolution import Convolution, ConvolutionRule
+from fracfem.schemes.quadratures.series import Factor
+from fracfem.schemes.rules import Bank
 
 
 @dataclass(frozen=True)
-class GNGF2(Convolution):
-    """The generalised Newton-Gregory formula: a convolution quadrature of order 2 on equal steps.
+class CrankNicolson(Convolution):
+    """The Crank-Nicolson type of convolution quadrature, of order 2 on equal steps.
 
-    It is as `BDF`, with ω(z) = (1 − z)^α (1 + α/2 − αz/2).
+    It is as `BDF`, with ω(z) = (1 − z)^α / (1 − α/2 + αz/2). It takes one constant order.
 
     Parameters
     ----------
@@ -30,7 +32,7 @@ class GNGF2(Convolution):
     References
     ----------
     Zhang, Zeng, Jiang and Karniadakis, "Convergence analysis of the time-stepping numerical
-    methods for time-fractional nonlinear subdiffusion equations", §4.
+    methods for time-fractional nonlinear subdiffusion equations", Example 4.5.
 
     Examples
     --------
@@ -43,12 +45,17 @@ class GNGF2(Convolution):
     >>> u, v = fem.Function(V), ufl.TestFunction(V)
     >>> u.x.array[:] = 1
     >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
-    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.GNGF2())
+    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.CrankNicolson())
     >>> print(f"{u.x.array[0]:.4f}")
     0.4276
     """
 
-    name = "gngf2"
+    name = "crank-nicolson"
+    two_level = True
 
     def regular(self, alpha: float) -> list[Factor]:
-        return [((1 + alpha / 2, -alpha / 2), 1)]
+        return [((1 - alpha / 2, alpha / 2), -1)]
+
+    def oscillating_bank(self, rule: ConvolutionRule, bank: LatticeBank, alpha: float) -> Bank:
+        residue = (2 / alpha) ** (alpha - 1) / (1 - alpha / 2)
+        return GeometricBank(alpha / (alpha - 2), residue * rule.size**-alpha)

@@ -1,23 +1,19 @@
-"""The BN-θ family of second-order quadratures."""
+"""The generalised Newton-Gregory formula of order 2."""
 
 from dataclasses import dataclass
-from numbers import Real
 
-from fracfem.errors import InputError
 from fracfem.schemes.convolution import Convolution
-from fracfem.schemes.series import Factor
+from fracfem.schemes.quadratures.series import Factor
 
 
 @dataclass(frozen=True)
-class BNTheta(Convolution):
-    """The BN-θ family of convolution quadratures, of order 2 on equal steps.
+class GNGF2(Convolution):
+    """The generalised Newton-Gregory formula: a convolution quadrature of order 2 on equal steps.
 
-    It is as `BDF`, with ω(z) = (1 − z)^α (3/2 − z/2 − θ(1 − z))^α (1 + θα(1 − z)).
+    It is as `BDF`, with ω(z) = (1 − z)^α (1 + α/2 − αz/2).
 
     Parameters
     ----------
-    theta : float
-        θ, from 0, which gives BDF2, to 1/2, which gives GNGF-2.
     corrections : "auto", "none" or list of float, default "auto"
         "auto" corrects the first steps, for the full order at positive times on linear problems
         whose data are smooth in time. "none" is the plain scheme. A list of exponents σ adds
@@ -47,20 +43,12 @@ class BNTheta(Convolution):
     >>> u, v = fem.Function(V), ufl.TestFunction(V)
     >>> u.x.array[:] = 1
     >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
-    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.BNTheta(0.25))
+    >>> run = fracfem.solve(problem, fracfem.Uniform(1.0, 200), fracfem.GNGF2())
     >>> print(f"{u.x.array[0]:.4f}")
     0.4276
     """
 
-    theta: float
-
-    name = "bn-theta"
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.theta, Real) or not 0 <= self.theta <= 0.5:
-            raise InputError(f"`theta` must lie between 0 and 0.5, but is {self.theta!r}.")
-        super().__post_init__()
+    name = "gngf2"
 
     def regular(self, alpha: float) -> list[Factor]:
-        theta = self.theta
-        return [((1.5 - theta, theta - 0.5), alpha), ((1 + theta * alpha, -theta * alpha), 1)]
+        return [((1 + alpha / 2, -alpha / 2), 1)]

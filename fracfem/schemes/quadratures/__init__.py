@@ -1,0 +1,1 @@
+"""The convolution quadratures, one to a file, and the series and corrections that they share."""
