@@ -17,6 +17,8 @@ SOUND = 1e-13
 # With an iterative solver, a residual so many times above its tolerance is a sign of loss.
 SUSPECT = 100.0
 MOST_CORRECTIONS = 30
+# In the linear solver's units, a subfield below this share of another may be its rounding.
+NOTHING = 1e-10
 # What is left above this share of a subfield's scale draws a warning.
 NOTABLE = 1e-5
 
@@ -47,6 +49,9 @@ class Polish:
         system.assembles_products = True
         start, last = increment.copy(), np.inf
         scales = np.maximum(sizes.scales, 4 * ROUNDING * sizes.magnitudes / tolerance)
+        # A subfield that is 0 but for rounding has no scale of its own.
+        weights = algebra.subfields.largest(system.state.array / algebra.solver.column_factors)[0]
+        scales[weights <= NOTHING * weights.max()] = np.inf
         residual = algebra.linearise(increment)
         if not (system.steady and self._renewal.is_unchanged):
             self._renewal.install()
@@ -56,8 +61,7 @@ class Polish:
             increment += correction
             residual = algebra.residual(increment)
             changes = algebra.subfields.largest(correction)[0]
-            # A subfield that is 0 but for rounding has no scale of its own.
-            left = float(np.max(changes / np.where(changes < scales / 2, scales, np.inf)))
+            left = float(np.max(changes / scales))
             if left <= tolerance or left > 0.9 * last:
                 break
             last = left

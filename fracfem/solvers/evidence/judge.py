@@ -55,7 +55,7 @@ class Judge:
             if part.field in system.derivatives and not part.holds(system.derivatives)
         ]
         self._responses: list[np.ndarray] = []
-        self._row_sums: dict[Product, np.ndarray] = {}
+        self._row_sums: dict[tuple[Product, bool], np.ndarray] = {}
 
     def verdict(self, residual: np.ndarray, tolerance: float, *, fresh: bool = False) -> Verdict:
         """Compare each row of the residual with what it is allowed.
@@ -173,7 +173,23 @@ class Judge:
         return self._algebra.numbering.gather(total), self._algebra.numbering.gather(bending)
 
     def _row_sums_of(self, part: Product) -> np.ndarray:
-        if part not in self._row_sums or part in self._system.tangents:
-            labels, count = self._subfields.labels, self._subfields.count
-            self._row_sums[part] = part.operator.absolute_sums(labels, count)
-        return self._row_sums[part]
+        """Return each row's sum of absolute values, for the columns of each subfield."""
+        is_tangent = part in self._system.tangents
+        key = (part, is_tangent or self._system.assembles_products)
+        if key not in self._row_sums or is_tangent:
+            sums = part.operator.absolute_sums(self._subfields.labels, self._subfields.count)
+            if key[1] and self._subfields.count > 1:
+                sums = self._pooled(sums, part.operator.csr)
+            self._row_sums[key] = sums
+        return self._row_sums[key]
+
+    def _pooled(self, sums: np.ndarray, matrix: csr_array) -> np.ndarray:
+        """Raise the sums for other subfields to the mean of each row's neighbours.
+
+        Such entries may cancel to 0, as the pressure's do at a vertex, yet their form still rounds.
+        """
+        labels = self._subfields.labels
+        own = labels[row_of_entries(matrix)] == labels[matrix.indices]
+        near = csr_array((own * 1.0, matrix.indices, matrix.indptr), matrix.shape)
+        means = (near @ sums.T).T / np.maximum(near.sum(axis=1), 1.0)
+        return np.maximum(sums, means * (labels != np.arange(len(sums))[:, None]))
