@@ -62,9 +62,8 @@ def denominator_of(node: Expr) -> Expr | None:
         return node.ufl_operands[1]
     if isinstance(node, kinds.Power):
         base, power = node.ufl_operands
-        return (
-            base if isinstance(power, kinds.RealValue | ufl.Constant) and float(power) < 0 else None
-        )
+        if isinstance(power, kinds.RealValue | ufl.Constant) and float(power) < 0:
+            return base
     return None
 
 

@@ -23,16 +23,11 @@ def nodes(*roots: Expr) -> Iterator[Expr]:
 
 def fold[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> T:
     """Call `visit` on each node with the results for its operands, and return the root's result."""
-    return fold_all(root, visit)[id(root)]
-
-
-def fold_all[T](root: Expr, visit: Callable[[Expr, list[T]], T]) -> dict[int, T]:
-    """Do as `fold` does, but return the result for every node, under the node's `id`."""
     results: dict[int, T] = {}
     # UFL swaps operands for equal ones as it compares nodes, so note them before any visit.
     for node, operands in [(node, node.ufl_operands) for node in nodes(root)]:
         results[id(node)] = visit(node, [results[id(operand)] for operand in operands])
-    return results
+    return results[id(root)]
 
 
 def rebuilt(node: Expr, operands: list[Expr]) -> Expr:

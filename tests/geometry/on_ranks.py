@@ -32,11 +32,7 @@ from fracfem.plots.png_files import Snapshots, plot_field
 from fracfem.plots.raster import Raster
 from fracfem.plots.views import views
 from fracfem.storage.checkpoints.fingerprints import fingerprint
-from fracfem.storage.checkpoints.vectors import (
-    read_header,
-    read_vectors,
-    write_checkpoint,
-)
+from fracfem.storage.checkpoints.vectors import read_vectors, verify, write_checkpoint
 from fracfem.storage.field_series import FieldWriter
 
 comm = MPI.COMM_WORLD
@@ -68,7 +64,8 @@ def save(folder, found):
 def restore(folder, found, ranks):
     for name, u in functions(found):
         path, into = folder / f"{name}.{ranks}", np.zeros((2, len(u.x.array)))
-        assert read_header(comm, path)["data"] == fingerprint(u.function_space, [u.x.array]), name
+        header = verify(comm, path).description["header"]
+        assert header["data"] == fingerprint(u.function_space, [u.x.array]), name
         read_vectors(path, u.function_space, into)
         np.testing.assert_allclose(into, [u.x.array, 2 * u.x.array], atol=1e-11, err_msg=name)
 

@@ -13,12 +13,11 @@ from geometry.samples import field, mixed, unit, vector
 
 from fracfem.errors import InputError, RunError
 from fracfem.storage.checkpoints.fingerprints import fingerprint
-from fracfem.storage.checkpoints.vectors import (
-    read_header,
-    read_vectors,
-    verify,
-    write_checkpoint,
-)
+from fracfem.storage.checkpoints.vectors import read_vectors, verify, write_checkpoint
+
+
+def read_header(comm, path):
+    return verify(comm, path).description["header"]
 
 
 @pytest.fixture

@@ -95,11 +95,6 @@ def write_checkpoint(
         )
 
 
-def read_header(comm: MPI.Comm, path: str | os.PathLike) -> dict[str, Any]:
-    """The header, once the whole file has passed its checksum. Collective."""
-    return verify(comm, path).description["header"]
-
-
 def read_vectors(path: str | os.PathLike, V: FunctionSpace, into: Sequence[np.ndarray]) -> None:
     """Fill local arrays of V, ghosts too. A refused file leaves them untouched. Collective."""
     comm = V.mesh.comm
