@@ -31,8 +31,11 @@ MPI_SETTINGS = {
     "FI_TCP_IFACE": LOOPBACK,
     "FI_SOCKETS_IFACE": LOOPBACK,
 }
-# Open MPI adds these boxes to what the ranks of a failed job have said.
-OBITUARY = re.compile(r"-{70,}\n(prterun (detected|has exited)|MPI_ABORT was)(?s:.*?)-{70,}\n\0?")
+# Open MPI adds these boxes and lines to what the ranks of a failed job have said.
+OBITUARY = re.compile(
+    r"-{70,}\n(prterun (detected|has exited)|MPI_ABORT was)(?s:.*?)-{70,}\n\0?"
+    r"|\[[\w.-]+:\d+\] PMIX ERROR: .*\n"
+)
 
 
 def is_open_mpi():

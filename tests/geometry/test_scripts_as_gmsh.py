@@ -61,6 +61,15 @@ def test_the_options_saved_beside_a_script(tmp_path):
     assert read_mesh(geo(tmp_path, SLAB)).mesh.geometry.cmaps[0].degree == 2
 
 
+def test_saved_options_may_share_a_line_and_hold_arithmetic_but_nothing_else(tmp_path):
+    saved = 'Mesh.Color.Lines = {0,0,0}; Geometry.OCCTargetUnit = "";\n'
+    geo(tmp_path, saved + "Mesh.MeshSizeFactor = 2; Mesh.ScalingFactor = 1/2;", "model.geo.opt")
+    assert measure(read_mesh(geo(tmp_path, SLAB)).mesh) == pytest.approx(3 / 4)
+    geo(tmp_path, "Mesh.ScalingFactor = scale;", "model.geo.opt")
+    with pytest.raises(InputError, match="ScalingFactor = scale.*Move that line"):
+        read_mesh(geo(tmp_path, SLAB))
+
+
 def test_a_merged_mesh_in_another_format(tmp_path):
     msh(tmp_path, SLAB, "slab.vtk")
     assert measure(read_mesh(geo(tmp_path, 'Merge "slab.vtk";')).mesh) == pytest.approx(3)

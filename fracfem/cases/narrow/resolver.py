@@ -10,11 +10,12 @@ from fracfem.assembly.nodal import local_length
 from fracfem.cases.building.load import load_vector
 from fracfem.cases.building.points import summed
 from fracfem.cases.building.regions import Field, Piece, Region, at_time
+from fracfem.cases.narrow.backgrounds import layers_of
 from fracfem.cases.narrow.patch import Patch, Rule
 from fracfem.cases.narrow.stand_ins import (
     CellStandIn,
+    Layered,
     NodalStandIn,
-    StandIn,
     vertex_rule,
     warn_unresolved,
 )
@@ -42,10 +43,10 @@ SMOOTH_DEGREE = 4  # a polynomial of up to this degree is never narrow
 class Moving(TimedFunction):
     """A stand-in for data that move, which is made anew whenever time does."""
 
-    def __init__(self, stand_in: StandIn) -> None:
+    def __init__(self, stand_in: Layered) -> None:
         fem.Function.__init__(self, stand_in.V)
         self._stand_in = stand_in
-        tree = join("+", [piece.tree for piece in stand_in.patch.field])
+        tree = join("+", [piece.tree for layer in stand_in.layers for piece in layer.patch.field])
         self.breaks = partial(breaks, tree) if tree.pieced else None
 
     def set_time(self, t: float) -> None:
@@ -68,6 +69,8 @@ class Resolver:
         """Tell whether the form's own rule would get the data wrong at any time."""
         if (patch := self._patch(field)) is None:
             return False
+        if not self._legacy and len(layers := layers_of(patch)) > 1:
+            patch = Patch(layers[0], self._method)
         rule, moving = self._rule(patch, degree), any("t" in piece.names for piece in field)
         times = roughest_times(patch, self._times) if moving else [0.0]
         only_totals |= self._legacy
@@ -97,8 +100,13 @@ class Resolver:
 
     def stand_in(self, field: Field) -> Term:
         """Return a function that has the data's integrals under the form's rules."""
-        patch, method = Patch(field, self._method), self._method
-        stand_in = NodalStandIn(patch, method.V) if method.nodal else CellStandIn(patch, method)
+        method = self._method
+        stand_in = Layered(
+            [
+                NodalStandIn(patch, method.V) if method.nodal else CellStandIn(patch, method)
+                for patch in self._layers(field)
+            ]
+        )
         degree = stand_in.V.ufl_element().degree
         if any("t" in piece.names for piece in field):
             return Term(Moving(stand_in), degree)
@@ -107,6 +115,11 @@ class Resolver:
 
     def load(self, field: Field) -> np.ndarray:
         """Return this rank's share of (f, v) for a whole field, ghosts too, and not yet summed."""
+        if not self._legacy and self._patch(field) and len(layers := self._layers(field)) > 1:
+            return np.sum([self._load(layer.field) for layer in layers], axis=0)
+        return self._load(field)
+
+    def _load(self, field: Field) -> np.ndarray:
         V, comm = self._method.V, self._method.mesh.comm
         load = load_vector(V, field)
         patch = self._patch(field)
@@ -138,9 +151,8 @@ class Resolver:
             if self._method.degree == 1
             else fem.Function(fem.functionspace(self._method.mesh, ("Lagrange", 1)))
         )
-        NodalStandIn(Patch(field, self._method), linear.function_space).fill(
-            linear, 0.0, thorough=True
-        )
+        layers = [NodalStandIn(patch, linear.function_space) for patch in self._layers(field)]
+        Layered(layers).fill(linear, 0.0, thorough=True)
         if linear is not u:
             u.interpolate(linear)
             corners = linear.x.array[linear.function_space.dofmap.list]
@@ -151,6 +163,11 @@ class Resolver:
                 corners.min(axis=1)[:, None], corners.max(axis=1)[:, None]
             )
             u.x.scatter_forward()
+
+    def _layers(self, field: Field) -> list[Patch]:
+        whole = Patch(field, self._method)
+        layers = layers_of(whole)
+        return [Patch(layer, self._method) for layer in layers] if len(layers) > 1 else [whole]
 
     def _patch(self, field: Field) -> Patch | None:
         """Return the patch of some data, unless their form alone shows that they are smooth."""

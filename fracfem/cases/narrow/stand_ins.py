@@ -1,5 +1,7 @@
 """Finite element functions that stand in for narrow data, and have the same integrals."""
 
+from collections.abc import Sequence
+
 import basix
 import basix.ufl
 import numpy as np
@@ -131,6 +133,20 @@ class CellStandIn(StandIn):
         matrices = (basis.swapaxes(-1, -2) * (weights * stretch)[:, None]) @ basis
         inverses = np.linalg.pinv(np.add.reduceat(matrices, starts), ROUNDING, hermitian=True)
         return np.einsum("cij,cj->ci", inverses, np.add.reduceat(loads, starts))
+
+
+class Layered:
+    """The sum of stand-ins in one space: of some features, and perhaps of their background."""
+
+    def __init__(self, layers: Sequence[StandIn]) -> None:
+        self.layers, self.V = layers, layers[0].V
+
+    def fill(self, function: fem.Function, t: float, *, thorough: bool = False) -> None:
+        total = np.zeros_like(function.x.array)
+        for layer in self.layers:
+            layer.fill(function, t, thorough=thorough)
+            total += function.x.array
+        function.x.array[:] = total
 
 
 def warn_unresolved(key: str) -> None:

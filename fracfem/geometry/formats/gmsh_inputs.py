@@ -22,7 +22,10 @@ DATA_FILES = (
     *(".vtk", ".unv", ".mesh", ".med", ".bdf", ".nas", ".wrl", ".vrml", ".p3d"),
 )
 DATA_HEADERS = (b"$MeshFormat", b"$PostFormat")  # and so it does a file that starts with these
-OPTION = re.compile(r"^\s*(?:Mesh|Geometry)\.\w+\s*=\s*[-+.\deE]+\s*;", re.MULTILINE)
+# In a file of options: what is only text, any setting of the mesh, and one of plain arithmetic.
+TEXT = re.compile(r'"(?:[^"\\]|\\.)*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
+SETTING = re.compile(r"\b(?:Mesh|Geometry)\.\w+\s*[-+*/]?=\s*[^\s;][^;]*;")
+ARITHMETIC = re.compile(r"[\w.]+\s*[-+*/]?=(?:[-+*/^().\deE\s]|\bPi\b)+;")
 STAND_IN = re.compile(r"Unable to open file '(?:.*/)?(wanted(\d+)_(.*)\.geo)'")
 UTF16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 LEAST_BYTES = 4  # that a node or an element takes in any format
@@ -132,11 +135,31 @@ class Scratch:
         script = Script(path, text, home, self._copy, self._stand_in, self.legacy, self.notes)
         copy.write_text(script.rewrite(), "utf-8")
         beside = Path(f"{path}.opt")
-        options = OPTION.findall(_decode(beside.read_bytes())) if os.path.isfile(beside) else []
-        if options and not self.legacy:
+        options = _options(beside) if os.path.isfile(beside) and not self.legacy else []
+        if options:
             Path(f"{copy}.opt").write_text("\n".join(options) + "\n")
         self.meshes_itself |= script.meshes_itself
-        self.looks_beside |= script.looks_for_files or bool(options)
+        self.looks_beside |= script.looks_for_files or _has_options(beside)
+
+
+def _settings(path: Path) -> list[str]:
+    return SETTING.findall(TEXT.sub(" ", _decode(path.read_bytes())))
+
+
+def _has_options(path: Path) -> bool:
+    return os.path.isfile(path) and bool(_settings(path))
+
+
+def _options(path: Path) -> list[str]:
+    """Return the settings of the mesh in a file of options. Nothing else in it is run."""
+    settings = _settings(path)
+    for setting in settings:
+        if not ARITHMETIC.fullmatch(setting):
+            raise InputError(
+                f"'{path}' has `{' '.join(setting.split())}`, but only numbers and arithmetic are "
+                "read from a file of options. Move that line into the script."
+            )
+    return settings
 
 
 def _decode(data: bytes) -> str:

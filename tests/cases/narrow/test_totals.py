@@ -133,3 +133,14 @@ def test_a_projection_of_slopes_warns_of_the_mass_that_it_loses():
         grid("interval", 4), {"initial": box("x", 0.01, 0.4)}, ends, space={"projection": "h1"}
     )
     assert "in place of 1. Set space.projection = 'l2'" in posed.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["galerkin", "lumped"])
+def test_a_large_background_hides_nothing(method):
+    spot, space = box("x", 0.01, 0.333), METHODS[method]
+    for initial in (f"293 + {spot}", "where(abs(x - 0.333) < 0.005, 393, 293)"):
+        posed = Posed(grid("interval", 10), {"initial": initial}, space=space)
+        assert posed.integral() - 293 == pytest.approx(1, rel=0.01)
+    equation = {"alpha": 1, "source": f"2000*cos(pi*x) + {spot}"}
+    posed = Posed(grid("interval", 10), equation, space=space, steps=2)
+    assert gains(posed) == pytest.approx(1, rel=0.01)
