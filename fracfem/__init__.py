@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fracfem.stepping.posing.point_sources import PointSource
     from fracfem.stepping.posing.problem import Problem
 
-__version__ = "0.1.0"  # pyproject.toml reads it from here
+__version__ = "0.2.0"  # pyproject.toml reads it from here
 
 __all__ = [
     "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "BNTheta", "Caputo", "CrankNicolson",
