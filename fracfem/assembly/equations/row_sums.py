@@ -17,7 +17,7 @@ class RowSums:
         self._system = system
         self._rows = np.flatnonzero(weights.any(axis=0))
         self._weights = weights[:, self._rows]
-        self._reduced: list[tuple[np.ndarray, np.ndarray]] = []
+        self._columns, self._reduced = self._rows, self._weights  # until the first call
         self._revision = -1
         self.overwrites = not (system.linear and not system.tangents) or system.approximate
 
@@ -31,24 +31,26 @@ class RowSums:
             return self.of(residual)
         if self._revision != system.revision:
             self._reduce()
-        total = np.zeros(len(self._weights)) if system.data is None else self.of(system.data)
-        for part, (columns, matrix) in zip(system.products, self._reduced, strict=True):
+        columns, values = self._columns, []
+        change = increment[columns]
+        for part in system.products:
             field = part.field
             assert isinstance(field, AffineField)
             slope = field.slope[columns] if isinstance(field.slope, np.ndarray) else field.slope
-            values = slope * increment[columns]
+            own = slope * change
             if field.offset is not None:
-                values += field.offset[columns]
-            total += part.value * (matrix @ values)
-        return total
+                own += field.offset[columns]
+            values.append(own if part.value == 1 else part.value * own)
+        total = self._reduced.dot(np.concatenate(values))
+        return total if system.data is None else total + self.of(system.data)
 
     def of(self, rows: np.ndarray) -> np.ndarray:
         """Return the sums of these rows."""
         return self._weights @ rows[self._rows]
 
     def _reduce(self) -> None:
-        self._reduced, self._revision = [], self._system.revision
-        for part in self._system.products:
-            matrix = self._weights @ part.operator.csr[self._rows]
-            columns = np.flatnonzero(matrix.any(axis=0))
-            self._reduced.append((columns, matrix[:, columns]))
+        """Sum the rows of each stored matrix, and put the columns that are left side by side."""
+        sums = [self._weights @ part.operator.csr[self._rows] for part in self._system.products]
+        self._columns = np.flatnonzero(np.vstack(sums).any(axis=0))
+        self._reduced = np.hstack([matrix[:, self._columns] for matrix in sums])
+        self._revision = self._system.revision

@@ -42,27 +42,31 @@ def faces_named(setting: Setting, on: Sequence[str | int]) -> Faces:
     shared = (inside > 0) & (outside > 0)
     transfers = []
     if comm.allreduce(int(shared.sum())) and setting.case.equation.kind == "subdiffusion":
-        parts = ((own, shared * (1 - shares)), (others, shared * -shares))
-        transfers = [_gradient_flux(setting, part, weights) for part, weights in parts]
+        transfers = [_transfer(setting, held, own, shares, shared)]
     return Faces(facets, shares, bool(comm.allreduce(len(own))), transfers)
 
 
-def _gradient_flux(setting: Setting, facets: np.ndarray, weights: np.ndarray) -> ufl.Form:
-    """Return ∫ q w over these facets, with q from the gradient and w of these nodal values.
+def _transfer(
+    setting: Setting, held: np.ndarray, own: np.ndarray, shares: np.ndarray, shared: np.ndarray
+) -> ufl.Form:
+    """Return what the faces `own` get at the `shared` nodes, beyond their `shares` by area.
 
-    A node's reaction is the sum of such integrals over its faces, and a small rest. Each face gets
-    its own integral, and only the rest is divided by area. Otherwise an edge would cost an order.
+    A node's reaction is the sum of ∫ q v over its faces, with q from the gradient, and a small
+    rest. Each face gets its own integral, and only the rest is divided by area. Otherwise an edge
+    would cost an order.
     """
     method, mesh, u = setting.method, setting.domain.mesh, setting.u
-    dim, w = mesh.topology.dim, FixedFunction(setting.method.V)
-    w.x.array[:] = weights
-    cells = np.flatnonzero(weights[method.V.dofmap.list].any(axis=1)).astype(np.int32)
-    near = np.intersect1d(facets, compute_incident_entities(mesh.topology, cells, dim, dim - 1))
+    dim, gained, lost = mesh.topology.dim, FixedFunction(method.V), FixedFunction(method.V)
+    gained.x.array[:], lost.x.array[:] = shared * (1 - shares), shared * shares
+    cells = np.flatnonzero(shared[method.V.dofmap.list].any(axis=1)).astype(np.int32)
+    near = np.intersect1d(held, compute_incident_entities(mesh.topology, cells, dim, dim - 1))
+    numbers = np.where(np.isin(near, own), 1, 2).astype(np.int32)
+    tags = meshtags(mesh, dim - 1, near.astype(np.int32), numbers)
     normal = Term(ufl.FacetNormal(mesh))
     q = (setting.coefficients.matrix(setting.diffusion) * method.grad(u)).dot(normal)
     if setting.flow and setting.case.equation.is_conservative:
         q = Term(q.value - setting.flow.dot(normal).value * u, q.degree + 1)
-    return method.face(q, w, meshtags(mesh, dim - 1, near.astype(np.int32), 1), (1,))
+    return method.face(q, gained, tags, (1,)) - method.face(q, lost, tags, (2,))
 
 
 def _areas(setting: Setting, facets: np.ndarray) -> np.ndarray:

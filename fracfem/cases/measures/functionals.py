@@ -1,7 +1,8 @@
 """The quantities that one state of u decides: values at points, integrals and means."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from operator import add, mul, neg, truediv
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +14,7 @@ from fracfem.cases.case import Quantity
 from fracfem.cases.measures.faces import facets_named
 from fracfem.cases.measures.quadrature import Batch, over_cells, over_faces
 from fracfem.errors import InputError
+from fracfem.expressions.functions import OPERATIONS
 from fracfem.expressions.structure import whole
 from fracfem.expressions.tree import AXES, ONE, SPACE, Node, apply, number, variable
 from fracfem.geometry.probes import Probes
@@ -24,6 +26,7 @@ type Monomial = tuple[Node, Node, int]
 
 FIELD = SPACE | {"u"}
 MOST_TERMS = 16
+ARITHMETIC: dict[str, Callable[..., float]] = {"+": add, "*": mul, "/": truediv, "negate": neg}
 
 
 class PointValue:
@@ -75,7 +78,7 @@ class Integral:
         for factor, (dofs, stored), power in self._terms:
             part = array[dofs]
             term = stored if not power else stored @ part if power == 1 else part @ (stored @ part)
-            total += term * value_of(factor, values)
+            total += term if factor is ONE else term * value_of(factor, values)
         for batch in self._batches:
             u = array.take(batch.dofs) @ batch.basis.T
             g = self._tree.evaluate(x=batch.x[0], y=batch.x[1], z=batch.x[2], u=u, **values)
@@ -88,9 +91,20 @@ class Integral:
 
 def value_of(tree: Node, values: Values) -> float:
     """Return the value of an expression in numbers."""
-    if tree.operands:
-        return float(tree.evaluate(**values))
-    return values[tree.operation] if tree.names else tree.value
+    if not tree.operands:
+        return values[tree.operation] if tree.names else tree.value
+    # A step of a small problem takes less time than NumPy needs for a few dozen such operations.
+    known: dict[Node, float] = {}
+    for node in tree.walk():
+        operands = [known[operand] for operand in node.operands]
+        if not operands:
+            known[node] = values[node.operation] if node.names else node.value
+        elif node.operation in ARITHMETIC and (node.operation != "/" or operands[1]):
+            known[node] = ARITHMETIC[node.operation](*operands)
+        else:
+            with np.errstate(all="ignore"):
+                known[node] = float(OPERATIONS[node.operation](*map(np.asarray, operands)))
+    return known[tree]
 
 
 def _rule(quantity: Quantity, tree: Node, setting: Setting) -> list[Batch]:

@@ -34,11 +34,26 @@ class Instruments:
                     self.functionals[name] = kind(quantity, setting)
             except InputError as error:
                 raise InputError(f"In `{quantity.key}`: {error}") from None
+        # A mean and an integral of the same thing need only one sum.
+        free = {
+            name: self.quantities[name] for name, f in self.functionals.items() if not f.depends
+        }
+        keys = {name: (q.point, q.on, None if q.point else q.tree) for name, q in free.items()}
+        distinct = {key: self.functionals[name] for name, key in keys.items()}
+        self._distinct = list(distinct.values())
+        self._places = {name: list(distinct).index(key) for name, key in keys.items()}
+        self.parallel = self.comm.size > 1
+
+    def totals(self, state: np.ndarray, values: Values) -> dict[str, float]:
+        """Return the sums over all ranks for the functionals that read no other quantity."""
+        shares = [float(functional.share(state, values)) for functional in self._distinct]
+        totals = self.summed(shares).tolist() if self.parallel else shares
+        return {name: totals[place] for name, place in self._places.items()}
 
     def summed(self, shares: Sequence[float] | np.ndarray) -> np.ndarray:
         """Add up the ranks' shares."""
         totals = np.array(shares, float)
-        if self.comm.size > 1 and totals.size:
+        if self.parallel and totals.size:
             self.comm.Allreduce(MPI.IN_PLACE, totals)
         return totals
 
@@ -55,9 +70,7 @@ class Moment:
     ) -> None:
         self._instruments, self._state = instruments, state
         self.values = {"t": time} | dict(zip(instruments.faces, fluxes.tolist(), strict=True))
-        free = {name: f for name, f in instruments.functionals.items() if not f.depends}
-        totals = instruments.summed([f.share(state, self.values) for f in free.values()])
-        self._totals = dict(zip(free, totals.tolist(), strict=True))
+        self._totals = instruments.totals(state, self.values)
 
     def take(self, name: str) -> None:
         """Evaluate a functional, once all the quantities before it are known."""

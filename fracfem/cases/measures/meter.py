@@ -33,6 +33,10 @@ class Meter:
         self._instruments, self._run, self._jumps = instruments, run, jumps
         self._inspector = Inspector(run, list(instruments.faces.values()))
         self._rule, self._u = self._inspector.rule, self._inspector.equation.u
+        fields = [f for f in self._inspector.equation.derivatives if f.reading.anchor != "value"]
+        orders = {order for field in fields for order in field.reading.kernel.orders}
+        # The order of the equation, if it has a single one.
+        self._own_orders = orders if len(orders) == 1 and not fields[0].order.moves else set()
         self._sums = {
             name: RunningSum(q.order, self._rule_for(q.order), self._inspector.histories.tolerance)
             for name, q in instruments.quantities.items()
@@ -56,6 +60,12 @@ class Meter:
         """What no state tells: the reacting part of each flux, and then the running sums."""
         return [*self._reacting, *(self.values[name] for name in self._sums)]
 
+    @property
+    def balancing(self) -> list[bool]:
+        """Which of the `remembered` are sums of the equation's own order, and so move as u does."""
+        own = [self._instruments.quantities[name].order in self._own_orders for name in self._sums]
+        return [False] * len(self._reacting) + own
+
     def start(self) -> None:
         """Measure the present u at t = 0, where there is no reaction yet."""
         self._reacting = np.where(self._inspector.reacts, math.nan, 0.0).tolist()
@@ -74,14 +84,23 @@ class Meter:
                 moment.take(name)
         return moment.values
 
+    def results_of(
+        self, state: np.ndarray, time: float, remembered: list[float], shift: np.ndarray
+    ) -> list[float]:
+        """Return the named measures of a state whose boundary values were then moved by `shift`."""
+        values = self.values_of(state, time, remembered)
+        for name in self._sums:
+            if self._instruments.quantities[name].order in self._own_orders:
+                values[name] -= self._gain(name, values, state, -shift)
+        return self._instruments.results(values)
+
     def advance(self) -> None:
         """Measure the step that the run has just taken."""
         with np.errstate(all="ignore"):
             step, summed = self._run.index, self._instruments.summed
-            imposed = [
-                Imposed(point.time, point.state, *summed(np.array([point.reacting, point.given])))
-                for point in self._inspector.imposed()
-            ]
+            imposed = self._inspector.imposed()
+            for point in imposed if self._instruments.parallel else ():
+                point.reacting[:], point.given[:] = summed(np.array([point.reacting, point.given]))
             first = 1 if step <= self._rule.coupled else step
             end, stencils = self._end(imposed[step - first]), []
             if self._imposes:
@@ -108,13 +127,12 @@ class Meter:
 
     def _rule_for(self, order: float) -> Rule | None:
         """Return the rule for a sum: the run's own, if it has that order or serves any order."""
-        rule, field = self._rule, self._inspector.equation.derivatives
-        orders = {f.reading.kernel.orders for f in field if not f.order.moves}
+        rule = self._rule
         corrected = rule.corrects_boundary and rule.damps and rule.name != "crank-nicolson"
         if isinstance(rule, AveragedRule):
             if order == 1:  # it has the mean of each term over the step
                 return rule
-        elif orders == {(order,)} or corrected:
+        elif order in self._own_orders or corrected:
             return rule
         return None if order == 1 else L2().rule(rule.timeline, [order])
 
@@ -166,24 +184,31 @@ class Meter:
                 rates = [(earlier + rates[0]) / 2]
         before += total.of_constant(self.values["t"])
         exact = total.of_constant(self._run.t)
-        reached = total.advance(step, size, [rate - total.constant for rate in rates]) + exact
+        reached = total.advance(step, size, [rate - total.constant for rate in rates])
         for k, stencil in enumerate(stencils):
             for _, fraction, moment in stencil:
-                after = reached[min(k, len(reached) - 1)]
+                after = reached[min(k, len(reached) - 1)] + exact
                 moment.values[name] = (
                     0.0 if fraction is None else (before + fraction * (after - before))
                 )
         end.values[name] = total.value + exact
-        if total.rule is self._rule and self._rule.correction(step):
-            end.values[name] -= self._surplus(tree, end, total.lead)
+        if total.rule is self._rule and (shift := self._inspector.boundary_shift()) is not None:
+            end.values[name] -= self._gain(name, end.values, self._u, shift)
 
-    def _surplus(self, tree: Node, end: Moment, lead: float) -> float:
-        """Return the part of a sum that only the shifted boundary values of a first step hold."""
-        if (amounts := self._inspector.surplus()) is None:
+    def _gain(
+        self, name: str, values: dict[str, float], state: np.ndarray, shift: np.ndarray
+    ) -> float:
+        """Return what a sum gains if the boundary values of a state are shifted so."""
+        instruments, lead = self._instruments, self._sums[name].lead
+        tree = instruments.quantities[name].tree
+        amounts = instruments.summed(self._inspector.amounts(state, shift)).tolist()
+        if tree is None or not any(amounts):
             return 0.0
-        fluxes = zip(self._instruments.faces, self._instruments.summed(amounts), strict=True)
-        lowered = end.values | {name: end.values[name] - lead * part for name, part in fluxes}
-        return (value_of(tree, end.values) - value_of(tree, lowered)) / lead
+        fluxes = {
+            face: values[face] + lead * a
+            for face, a in zip(instruments.faces, amounts, strict=True)
+        }
+        return (value_of(tree, values | fluxes) - value_of(tree, values)) / lead
 
 
 def _weighted(tree: Node, stencil: Stencil) -> float:

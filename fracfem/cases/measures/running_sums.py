@@ -40,7 +40,7 @@ class RunningSum:
         self._history = History(rule, [Reading(self._kernel, (1.0,))], banks, window)
         self._history.allocate(Layout(MPI.COMM_SELF, 1, 1, 1), {})
 
-    def advance(self, step: int, size: float, rates: Sequence[float]) -> np.ndarray:
+    def advance(self, step: int, size: float, rates: Sequence[float]) -> list[float]:
         """Take in m of this step, or of all the coupled steps, and return y after each of them."""
         history, before = self._history, self.value
         if history is not None and step > 1:  # only now is the size of this step known
@@ -54,18 +54,18 @@ class RunningSum:
             increments = np.linalg.solve(matrix[0], rates)
             self.increment = float(increments[step - 1])
             self.value += self.increment
-            return np.cumsum(increments)
+            return np.cumsum(increments).tolist()
         else:
             known, rows, lead, _ = history.terms(0)
             self.lead = float(lead[0])
             self.increment = float(rates[0] - known[0] @ rows[:, 0]) / self.lead
         self.value = before + self.increment
-        return np.array([self.value])
+        return [self.value]
 
     def of_constant(self, time: float) -> float:
         """Return the exact integral of the `constant` up to this time."""
         (order,) = self._kernel.orders
-        return self.constant * time**order / math.gamma(1 + order)
+        return self.constant and self.constant * time**order / math.gamma(1 + order)
 
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint must keep, as JSON."""

@@ -107,16 +107,19 @@ class Track:
         self._trail.add(self._run.t, self._u, self._meter.remembered if self._meter else [])
 
     def _inside(self, time: float) -> Sample:
-        equation, state = self._run._equation, self._trail.state_at(time)
+        equation, meter = self._run._equation, self._meter
+        state, weights = self._trail.state_at(time)
         with np.errstate(all="ignore"):
-            held = equation.boundary_values(time)
-        state[equation.fixed] = np.where(np.isfinite(held), held, state[equation.fixed])
+            held, fitted = equation.boundary_values(time), state[equation.fixed]
+        state[equation.fixed] = held = np.where(np.isfinite(held), held, fitted)
         equation.clock.set(self._run.t)
-        if not self._meter or not self._instruments:
+        if not meter or not self._instruments:
             return Sample(time, state, [])
-        remembered = self._trail.numbers_at(time, leaping=len(self._instruments.faces))
-        values = self._meter.values_of(state, time, remembered)
-        return Sample(time, state, self._instruments.results(values))
+        alone = self._trail.numbers_at(time, leaping=len(self._instruments.faces))
+        remembered = np.where(meter.balancing, weights @ np.array(self._trail.numbers), alone)
+        return Sample(
+            time, state, meter.results_of(state, time, remembered.tolist(), held - fitted)
+        )
 
     @cached_property
     def _early(self) -> dict[float, Sample]:

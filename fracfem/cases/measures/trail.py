@@ -47,8 +47,8 @@ class Trail:
         self.times.append(time)
         self.numbers.append(numbers)
 
-    def state_at(self, time: float) -> np.ndarray:
-        """Return u at a time in the last step, within any bounds that it keeps. Collective."""
+    def state_at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return u at a time in the last step, and the weights of the steps in it. Collective."""
         states = np.array(self.states)
         changes = states - states[-1]  # so that what is constant stays so to the last bit
 
@@ -60,14 +60,15 @@ class Trail:
         weights = weights_at(time, np.array(self.times), self._jumps, power, sizes, leaps=False)
         state = states[-1] + weights.best @ changes
         if self._bounds is None:
-            return state
+            return state, weights.best
         depth, high, new_depth, new_high = self._largest(
             [(sign * part).max(initial=-np.inf) for part in (states, state) for sign in (-1, 1)]
         )
         low, high = min(-depth, self._bounds[0]), max(high, self._bounds[1])
         if max(low + new_depth, new_high - high) > ROUNDING * max(abs(new_depth), abs(new_high)):
-            state = states[-1] + weights.convex @ changes  # cutting it off would change the mass
-        return state.clip(low, high)
+            # Cutting it off would change the mass.
+            return (states[-1] + weights.convex @ changes).clip(low, high), weights.convex
+        return state.clip(low, high), weights.best
 
     def numbers_at(self, time: float, leaping: int) -> list[float]:
         """Return the numbers at a time in the last step. So many first ones jump with the data."""

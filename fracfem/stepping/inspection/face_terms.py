@@ -7,10 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
+from ufl.algorithms import expand_derivatives
 
 from fracfem.assembly.clock import timed_among
 from fracfem.assembly.compiling import compile_form
-from fracfem.forms.traversal import form_inputs
+from fracfem.assembly.matrices import LocalVector
+from fracfem.forms.traversal import form_inputs, holds, integrands, nodes
 from fracfem.stepping.posing.equation import Equation
 
 
@@ -35,9 +37,31 @@ class FaceTerm:
         # Whether it has a value only in a posed step, and whether it is free of the new u.
         self.needs_step = not posed.isdisjoint(found)
         self.is_data = set(rewritten.unknowns).isdisjoint(found)
+        # Where it is a constant plus a weighted sum of some values of u: those three.
+        self._stored: tuple[float, np.ndarray, np.ndarray] | None = None
+        self._u = equation.u
+        moving = {equation.clock.t, rewritten.previous, rewritten.older, *self._timed, *posed}
+        if moving.isdisjoint(found):
+            self._store(form, rewritten.u)
+
+    def _store(self, form: ufl.Form, u: fem.Function) -> None:
+        """Assemble it once and for all, if it is linear in u."""
+        slope = expand_derivatives(ufl.derivative(form, u, ufl.TestFunction(u.function_space)))
+        parts = nodes(*integrands(form.integrals()))
+        switches = any(isinstance(p, ufl.classes.Condition) and holds(p, u) for p in parts)
+        if switches or u in slope.coefficients():
+            return
+        weights = LocalVector(slope).assemble() if slope.arguments() else np.zeros(0)
+        dofs, kept = np.flatnonzero(weights), self._u.copy()
+        self._u[:] = 0.0
+        self._stored = (float(fem.assemble_scalar(self._form)), dofs, weights[dofs])
+        self._u[:] = kept
 
     def at(self, time: float) -> float:
-        """Return this rank's share. It moves the clock."""
+        """Return this rank's share. It may move the clock."""
+        if self._stored:
+            constant, dofs, weights = self._stored
+            return constant + weights.dot(self._u[dofs])
         self._clock.set(time, self._timed)
         return float(fem.assemble_scalar(self._form))
 

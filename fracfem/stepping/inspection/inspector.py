@@ -37,6 +37,8 @@ class Inspector:
         # Whether each flux has a part that only a step can tell.
         self.reacts = np.array([face.held for face in faces], bool)
         self.reacts[[k for k, term in self._terms if term.needs_step]] = True
+        posed = any(term.needs_step for _, term in self._terms)
+        self._moves_fields = posed or bool(self._sums and self._sums.overwrites)
 
     def imposed(self) -> list[Imposed]:
         """Return the last step, or all the coupled first steps if it is one of them."""
@@ -73,26 +75,23 @@ class Inspector:
                     given[k] += 0.0 if term.needs_step else term.at(time)
         return given
 
-    def surplus(self) -> np.ndarray | None:
-        """Return the amount at each face that the history holds and u does not, if there is any.
+    def boundary_shift(self) -> np.ndarray | None:
+        """Return by how much a correction has shifted the boundary values of the last step."""
+        return self._run._started().forces.boundary_shift(self._run.index)
 
-        A correction of the first steps shifts their boundary values.
-        """
+    def amounts(self, state: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Return what a state gains at each face, if its boundary values are shifted so."""
         equation, system = self.equation, self.equation.system
-        shift = self._run._started().forces.boundary_shift(self._run.index)
-        if shift is None or not self._sums:
-            return None
+        storing = [field for field in system.derivatives if field.reading.anchor != "value"]
         amounts = np.zeros(len(self._faces))
         for k, face in enumerate(self._faces):
             change = np.zeros_like(equation.u)
             change[equation.fixed] = face.shares[equation.fixed] * shift
             for part in system.products:
-                if part.field in system.derivatives:
+                if part.field in storing:
                     amounts[k] += part.value * (part.operator @ change).sum()
             for field in system.amounts:
-                amounts[k] += np.sum(
-                    field.amount_of(equation.u + change) - field.amount_of(equation.u)
-                )
+                amounts[k] += np.sum(field.amount_of(state + change) - field.amount_of(state))
         return amounts
 
     def _read(self, step: int, increment: np.ndarray, *, last: bool = True) -> Imposed:
@@ -103,21 +102,23 @@ class Inspector:
         time, state = end - (1 - fraction) * size, equation.u
         if not last or rule.looks_elsewhere(step):
             state = equation.previous + fraction * increment
-        reacting, given = np.zeros((2, len(self._faces)))
-        posed = any(term.needs_step for _, term in self._terms)
-        with self._keeping_u(
-            state is not equation.u or posed or bool(self._sums and self._sums.overwrites)
-        ):
-            if posed or (self._sums and self._sums.overwrites):
-                system.move_to(time, increment)
-            elif state is not equation.u:
-                equation.u[:] = state
-            if self._sums:
-                reacting += self._sums(increment)
-            for k, term in self._terms:
-                places = rule.data_rule(step) if term.is_data else ((fraction, 1.0),)
-                mean = sum(weight * term.at(end - (1 - place) * size) for place, weight in places)
-                (reacting if term.needs_step else given)[k] += mean
+        reacting, given = np.zeros(len(self._faces)), np.zeros(len(self._faces))
+        if not self._faces:
+            return Imposed(time, state, reacting, given)
+        kept = equation.u.copy() if self._moves_fields or state is not equation.u else None
+        if self._moves_fields:
+            system.move_to(time, increment)
+        elif kept is not None:
+            equation.u[:] = state
+        if self._sums:
+            reacting = self._sums(increment)
+        for k, term in self._terms:
+            for place, weight in rule.data_rule(step) if term.is_data else ((fraction, 1.0),):
+                share = weight * term.at(end - (1 - place) * size)
+                (reacting if term.needs_step else given)[k] += share
+        if kept is not None:
+            equation.u[:] = kept
+        equation.clock.set(self._run.t)
         return Imposed(time, state, reacting, given)
 
     def _coupled(self, changes: np.ndarray, initial: np.ndarray) -> list[Imposed]:
@@ -140,11 +141,10 @@ class Inspector:
         return found
 
     @contextmanager
-    def _keeping_u(self, needed: bool = True) -> Iterator[None]:
-        kept = self.equation.u.copy() if needed else None
+    def _keeping_u(self) -> Iterator[None]:
+        kept = self.equation.u.copy()
         try:
             yield
         finally:
-            if kept is not None:
-                self.equation.u[:] = kept
+            self.equation.u[:] = kept
             self.equation.clock.set(self._run.t)

@@ -127,6 +127,16 @@ def test_integrals_and_fluxes_of_a_plane(shape, slope):
         np.testing.assert_allclose(found[name], values, rtol=1e-8, atol=1e-9, err_msg=name)
 
 
+def test_the_balance_closes_in_samples_after_a_jump():
+    found = measured(
+        FILLED,
+        [0.0, 0.49, 0.51, 0.52, 0.56],
+        "boundary.1.value=where(t < 0.5, 1, 0)",
+        "time.grading=1",
+    )
+    assert np.ptp(found["stored"] - found["fed"]) < 2e-9
+
+
 def test_a_flux_from_inside_the_step_has_second_order_at_its_end():
     """u = t³ x, so the flux at x = 1 is t³."""
     case = {
