@@ -18,7 +18,6 @@ dependencies:
   - python-gmsh
   - h5py
   - matplotlib-base
-  - python-calamine
   - scipy
   - threadpoolctl
   - make

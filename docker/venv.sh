@@ -103,8 +103,10 @@ venv_borrowing_from() {
 import os, shlex, shutil, sys, sysconfig
 from pathlib import Path
 
+# pip hides all borrowed folders from a build, so the standard library must not be among them.
 library = sysconfig.get_path("stdlib")
 folders = [path for path in sys.path if os.path.isdir(path) and path != library]
+folders = [path for path in folders if os.path.basename(path) != "lib-dynload"]
 lines = [f"import site; site.addsitedir({os.path.abspath(path)!r})\n" for path in folders]
 Path(sys.argv[1], "borrowed.pth").write_text("".join(lines))
 if sys.prefix != sys.base_prefix:  # PyPI's mpi4py looks for MPI in the environment's own lib

@@ -1,5 +1,6 @@
 """Finite element functions that stand in for narrow data, and have the same integrals."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import basix
@@ -32,7 +33,7 @@ def vertex_rule(patch: Patch) -> Rule:
     return corners, np.full(len(corners), patch.volume / len(corners))
 
 
-class StandIn:
+class StandIn(ABC):
     """Sets a function of the space `V` to a patch's data, and warns once if they are too thin."""
 
     V: fem.FunctionSpace
@@ -40,9 +41,9 @@ class StandIn:
     def __init__(self, patch: Patch) -> None:
         self.patch, self._warned = patch, False
 
+    @abstractmethod
     def fill(self, function: fem.Function, t: float, *, thorough: bool = False) -> None:
         """Give the function the data at time t. Collective."""
-        raise NotImplementedError
 
     def subdivided(self, t: float, thorough: bool) -> Subdivision:
         found = Subdivision(self.patch, t, thorough=thorough)
