@@ -16,7 +16,6 @@ dependencies:
   - libblas=*=*openblas  # the solver may otherwise pick BLIS, with which MUMPS is far slower
   - c-compiler
   - python-gmsh
-  - h5py
   - matplotlib-base
   - scipy
   - threadpoolctl
