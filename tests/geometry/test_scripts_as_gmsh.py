@@ -66,7 +66,7 @@ def test_saved_options_may_share_a_line_and_hold_arithmetic_but_nothing_else(tmp
     geo(tmp_path, saved + "Mesh.MeshSizeFactor = 2; Mesh.ScalingFactor = 1/2;", "model.geo.opt")
     assert measure(read_mesh(geo(tmp_path, SLAB)).mesh) == pytest.approx(3 / 4)
     geo(tmp_path, "Mesh.ScalingFactor = scale;", "model.geo.opt")
-    with pytest.raises(InputError, match="ScalingFactor = scale.*Move that line"):
+    with pytest.raises(InputError, match=r"ScalingFactor = scale.*Move that line"):
         read_mesh(geo(tmp_path, SLAB))
 
 
