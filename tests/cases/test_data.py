@@ -152,7 +152,7 @@ def test_a_case_resumes_only_with_the_same_numbers(rod, tmp_path):
     (tmp_path / "rain.csv").write_text("2024-01-02;2\n2024-01-04;6,5\n")
     with pytest.raises(fracfem.InputError, match=r"data\.rain was 2 rows"):
         fracfem.run_case(rod, output="parts", resume=True)
-    (tmp_path / "rain.csv").write_text("2024-01-02;2\n2024-01-04;6,0\n")
+    (tmp_path / "rain.csv").write_text("2024-01-04;6,0\n2024-01-02;2\n")
     fracfem.run_case(rod, output="parts", resume=True)
     assert_same_results(tmp_path / "parts", tmp_path / "whole", tolerance=1e-10)
 

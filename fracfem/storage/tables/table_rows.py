@@ -18,5 +18,8 @@ class Rows:
 
     @cached_property
     def checksum(self) -> str:
-        """A digest of the numbers, which is the same however the file spells them."""
-        return hashlib.sha256(np.column_stack([self.arguments, self.values]) + 0.0).hexdigest()[:16]
+        """A digest of the numbers, which is the same however the file spells or orders them."""
+        rows = np.column_stack([self.arguments, self.values]) + 0.0
+        if not (np.diff(rows[:, 0]) > 0).all():
+            rows = rows[np.lexsort(rows.T[::-1])]
+        return hashlib.sha256(rows).hexdigest()[:16]
