@@ -16,6 +16,7 @@ from fracfem.cases.measures.running_sums import RunningSum
 from fracfem.expressions.tree import Node
 from fracfem.schemes.averaged import AveragedRule
 from fracfem.schemes.l2 import L2
+from fracfem.schemes.quadratures.bdf import BDF
 from fracfem.schemes.rules import Rule
 from fracfem.stepping.inspection.inspector import Imposed, Inspector
 from fracfem.stepping.iterator import Run
@@ -42,7 +43,7 @@ class Meter:
             for name, q in instruments.quantities.items()
             if q.kind == "cumulative"
         }
-        self._imposes = any(total.rule is self._rule for total in self._sums.values())
+        self._imposes = any(self._takes_stencil(total) for total in self._sums.values())
         self._at_start: dict[float, Moment] = {}
         # The time and all quantities at the last step, and the fluxes' reacting parts there.
         self.values: dict[str, float] = {}
@@ -128,13 +129,20 @@ class Meter:
     def _rule_for(self, order: float) -> Rule | None:
         """Return the rule for a sum: the run's own, if it has that order or serves any order."""
         rule = self._rule
-        corrected = rule.corrects_boundary and rule.damps and rule.name != "crank-nicolson"
         if isinstance(rule, AveragedRule):
             if order == 1:  # it has the mean of each term over the step
                 return rule
-        elif order in self._own_orders or corrected:
+        elif order in self._own_orders:
             return rule
+        elif rule.corrects_boundary:
+            # Its first fluxes grow as cells shrink, and only the same correction cancels that.
+            serves_any = rule.damps and rule.name != "crank-nicolson"
+            return rule if serves_any else BDF(2).rule(rule.timeline, [order])
         return None if order == 1 else L2().rule(rule.timeline, [order])
+
+    def _takes_stencil(self, total: RunningSum) -> bool:
+        """Whether a sum takes its measure as the scheme takes its terms, with the corrections."""
+        return total.rule is self._rule or self._rule.corrects_boundary
 
     def _end(self, point: Imposed) -> Moment:
         """Return the end of the step, to which a reaction found inside it is carried on."""
@@ -173,7 +181,7 @@ class Meter:
         """Take a running sum through the step, and tell every moment its value."""
         total, step = self._sums[name], self._run.index
         size, before = self._rule.timeline.size(step), total.value
-        if total.rule is self._rule:
+        if self._takes_stencil(total):
             rates = [_weighted(tree, stencil) for stencil in stencils]
         else:
             if step == 1 and math.isfinite(first := value_of(tree, self.values)):

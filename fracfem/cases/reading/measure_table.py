@@ -17,7 +17,7 @@ USAGE = {
     "integral": "integral(u), or integral(u, 'name') for a region or faces",
     "mean": "mean(u), or mean(u, 'name') for a region or faces",
     "flux": "flux('xmax'), with the faces named as for `on`",
-    "cumulative": "cumulative(m), or cumulative(m, order)",
+    "cumulative": "cumulative(m), or cumulative(m, order) with a constant order",
 }
 COLUMNS = r"t|integral|min|max|probe_[0-9]+"
 QUOTES = {"'": "'", '"': '"', "‘": "’", "“": "”"}

@@ -150,6 +150,23 @@ def test_a_flux_from_inside_the_step_has_second_order_at_its_end():
     assert 1.85 < math.log2(coarse / fine) < 2.15
 
 
+@pytest.mark.parametrize("order", [0.3, 1])
+@pytest.mark.parametrize("scheme", ["bdf2", "crank-nicolson"])
+def test_a_sum_of_another_order_has_second_order_after_a_rough_start(scheme, order):
+    """A deep body that starts at 1 gives off t^(-α/2) / Γ(1 − α/2) through a face held at 0."""
+    case = {
+        "mesh": {"shape": "interval", "cells": 3200},
+        "equation": {"alpha": 0.5, "initial": 1},
+        "boundary": {"on": "xmin", "type": "dirichlet"},
+        "time": {"end": 1e-4, "scheme": scheme},
+        "measures": {"gone": f"-cumulative(flux('xmin'), {order})"},
+    }
+    a, b, c = (measured(case, [1e-4], f"time.steps={n}")["gone"][0] for n in (16, 32, 64))
+    assert 1.85 < math.log2((a - b) / (b - c)) < 2.15
+    # The projection cuts off a part of the first cell, which is 1/320 of the depth that empties.
+    assert c == pytest.approx(1e-4 ** (order - 0.25) / math.gamma(order + 0.75), rel=2e-3)
+
+
 def relaxing(rate, source="0", **time):
     """D^(1/2) u = source − rate·u from u = 1, the same everywhere."""
     return {
