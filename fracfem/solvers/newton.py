@@ -101,7 +101,7 @@ class Newton:
                 solved, far = self._snes.solve(increment, tolerance), True
             else:
                 solved = self._solve_by_chord(increment, start, tolerance, guess)
-                far = self.chord.corrections > FAR
+                far = self.chord.corrections > FAR or self._has_leapt()
         except LinearFailure:
             if self._system.linear:
                 raise
@@ -109,6 +109,12 @@ class Newton:
         if not solved or algebra.numbering.anywhere(branch.poles.crossed(start, increment)):
             return False
         return not far or branch.is_straight(start, increment)
+
+    def _has_leapt(self) -> bool:
+        """Tell whether the first correction was so long that it may have hit another root."""
+        # In most systems this would be true at every step, of a subfield that is only rounding.
+        telling = self.algebra.subfields.count == 1 or bool(self._system.amounts)
+        return telling and self.chord.first_correction > BOLD
 
     def _solve_by_chord(
         self, increment: np.ndarray, start: np.ndarray, tolerance: float, guess: Guess | None
