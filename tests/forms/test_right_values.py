@@ -102,12 +102,18 @@ def test_an_order_that_is_constant_in_each_cell_may_hold_a_gradient():
     assert distance(u, x) < 1e-6
 
 
+def test_a_constant_component_has_no_derivative():
+    body = Body(2, dim=2)
+    rate = ufl.dot(Caputo(ufl.as_vector([body.u, 1]), 1), ufl.as_vector([2, 5]))
+    solve(Problem((rate - 2 * body.x[0]) * body.v * dx, body.u), GRID, L1())
+    assert distance(body.u, body.x[0]) < 1e-7
+
+
 REFUSALS = {
     "Interpolated needs.*Legendre": (LEGENDRE, lambda b: Caputo(b.u, 1) + Interpolated(b.u**2), ()),
     "varies in space needs": (BERNSTEIN, lambda b: Caputo(b.u, 0.5 + b.x[0] / 4), ()),
     "periodic boundary needs": (BERNSTEIN, lambda b: Caputo(b.u, 1), [Periodic("x")]),
     "do not commute": (("P", 1), lambda b: Caputo(b.u.dx(0), 0.5 + b.x[0] / 4), ()),
-    "linear in u": (("P", 1), lambda b: ufl.dot(Caputo(ufl.as_vector([b.u, 1]), 1), b.x), ()),
     "Bessel.*whole": (("P", 1), lambda b: Caputo(b.u, 1) + ufl.bessel_J(0.5, b.x[0]), ()),
     "gradient of u or an interpolant": (
         ("P", 1),

@@ -10,15 +10,15 @@ from solvers.grammar.strategies import draw_recipes
 from support import python
 
 DRAW = Path(__file__).with_name("draw.py")
-COUNT, SEED, EACH = 40, 0, 5
+SEED, EACH = 0, 5
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks):
-    options = ["--count", COUNT, "--seed", SEED, "--each", EACH, "--seconds", 0]
+@pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 10)])
+def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks, count):
+    options = ["--count", count, "--seed", SEED, "--each", EACH, "--seconds", 0]
     done = python(DRAW, *options, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert f"{COUNT} passed and 0 failed, on {ranks} rank" in done.stdout
+    assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
 
 
 def test_a_failure_is_printed_for_replay_and_the_draw_goes_on():

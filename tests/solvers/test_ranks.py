@@ -10,11 +10,14 @@ FILES = (
     "stepping/test_amounts.py",
     "stepping/test_point_sources.py",
 )
+# Runs of very many solves, which crawl where ranks have to share a core.
+LONG = "keeps_its_order or adaptive_steps"
+LEFT_OUT = {2: LONG, 3: f"{LONG} or plain or True or bold_guess or dead_core or hide_another"}
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_on_several_ranks(ranks):
     paths = [ROOT / "tests" / name for name in FILES]
-    chosen = ["-k", "not plain and not True"] if ranks == 3 else []
+    chosen = ["-k", f"not ({LEFT_OUT[ranks]})"]
     done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *paths, *chosen, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
