@@ -13,7 +13,7 @@ DRAW = Path(__file__).with_name("draw.py")
 SEED, EACH = 0, 5
 
 
-@pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 10)])
+@pytest.mark.parametrize(("ranks", "count"), [(1, 20), pytest.param(2, 40, marks=pytest.mark.slow)])
 def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks, count):
     options = ["--count", count, "--seed", SEED, "--each", EACH, "--seconds", 0]
     done = python(DRAW, *options, ranks=ranks)

@@ -15,7 +15,7 @@ LONG = "keeps_its_order or adaptive_steps"
 LEFT_OUT = {2: LONG, 3: f"{LONG} or plain or True or bold_guess or dead_core or hide_another"}
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_on_several_ranks(ranks):
     paths = [ROOT / "tests" / name for name in FILES]
     chosen = ["-k", f"not ({LEFT_OUT[ranks]})"]

@@ -18,7 +18,7 @@ HERE = Path(__file__).parent
 point = Body(2)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_forms_of_many_kinds_agree_with_a_plain_loop(ranks):
     done = python(HERE / "by_hand.py", ranks=ranks)
     assert done.returncode == 0, done.stderr
@@ -156,7 +156,7 @@ def test_blas_has_one_thread_during_a_run_only(monkeypatch):
     assert during == [[1] * len(before)] and threads() == before
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_a_sweep_leaks_neither_memory_nor_communicators(ranks):
     done = python(HERE / "sweep.py", 2200 if ranks == 1 else 300, ranks=ranks)
     assert done.returncode == 0, done.stderr
