@@ -1,8 +1,6 @@
 """Stopping, failing and going on."""
 
-import resource
 import sys
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -16,6 +14,7 @@ from runs import (
     read_summary,
     write_case,
 )
+from support import files_of_at_most
 
 from fracfem.errors import FracfemWarning, InputError, RunError
 from fracfem.jobs.results.folder import Folder
@@ -189,16 +188,6 @@ def test_a_diverged_solve_is_resumed_with_other_options(case):
     assert_same_results("out", "whole")
 
 
-@contextmanager
-def no_file_over(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
-
 @pytest.mark.parametrize(
     "overrides", [["time.steps=1500"], ["mesh.cells=1000"]], ids=["series", "checkpoint"]
 )
@@ -206,7 +195,7 @@ def test_a_full_disk_fails_with_the_cure_and_the_run_resumes(case, overrides):
     overrides = [*overrides, "output.frames=0", "solver.tolerance=1e-11"]
     run_case(case, output="whole", overrides=overrides)
     run_case(case, output="out", overrides=overrides, stop_after=2)
-    with no_file_over(50_000), pytest.raises(RunError, match=r"(?i)t = .*(disk|space)"):
+    with files_of_at_most(50_000), pytest.raises(RunError, match=r"(?i)t = .*(disk|space)"):
         more = 1400 if "time.steps=1500" in overrides else 15
         run_case(case, output="out", overrides=overrides, resume=True, stop_after=more)
     assert read_summary("out")["status"] == "failed"

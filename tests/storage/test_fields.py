@@ -1,6 +1,4 @@
 import os
-import resource
-from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import meshio
@@ -8,6 +6,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from geometry.samples import DISC, SHAPES, count, field, msh, polynomial, unit, vector
+from support import files_of_at_most
 
 from fracfem.errors import InputError, RunError
 from fracfem.geometry.meshes.loading import read_mesh
@@ -107,17 +106,6 @@ def test_a_failed_frame_leaves_the_index_valid(tmp_path):
 def test_a_name_cannot_leave_the_folder(tmp_path):
     with pytest.raises(InputError, match="name"):
         FieldWriter(tmp_path / "in", field(unit("interval"), 1).function_space, name="../u")
-
-
-@contextmanager
-def files_of_at_most(size):
-    """Stand in for a disk that fills."""
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 @pytest.mark.parametrize("filling", ["u.pvd", "u_frames/000000.vtu"])
