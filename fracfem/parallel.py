@@ -1,5 +1,6 @@
 """Keeping ranks in step when only some of them fail."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -26,6 +27,16 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     failures = [error for error in comm.allgather(failure) if error is not None]
     if failures:
         raise failure or failures[0]
+
+
+def completes(request: MPI.Request, seconds: float) -> bool:
+    """Wait for a request that other ranks may never join, and tell whether they did in time."""
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:

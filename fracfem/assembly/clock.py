@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fracfem.assembly.updating import Update
 from fracfem.forms.coefficients import TimedConstant, TimedFunction
 
 type Timed = TimedConstant | TimedFunction
@@ -17,20 +18,33 @@ def timed_among(coefficients: Iterable[Expr]) -> list[Timed]:
 
 
 class Clock:
-    """Sets the constant `t`, and brings timed coefficients to that time unless they are there."""
+    """Sets the constant `t`, and brings the data to that time unless they are there."""
 
     def __init__(self, t: fem.Constant | None) -> None:
         self.t = t
         self._value = np.zeros(()) if t is None else t.value
         self._shown: dict[int, float] = {}
+        self.update: Update | None = None
+
+    @property
+    def has_update(self) -> bool:
+        """Whether any of the user's constants and functions may move with time, unforeseeably."""
+        return self.update is not None
 
     def forget(self) -> None:
         """Trust no coefficient to be where it was left, since another run has moved them."""
         self._shown.clear()
 
-    def set(self, time: float, timed: Iterable[Timed] = ()) -> None:
-        """Move t, and those of the coefficients that are about to be read."""
+    def set(self, time: float, timed: Iterable[Timed] | None = None) -> None:
+        """Move t, and the data if they are about to be read. Collective if there is an `update`.
+
+        Whoever reads data lists the `timed` coefficients among them, even if there are none.
+        """
         self._value[()] = time
+        if timed is None:
+            return
+        if self.update is not None:
+            self.update(time)
         for coefficient in timed:
             if self._shown.get(id(coefficient)) != time:
                 self._shown.pop(id(coefficient), None)  # in case this is interrupted

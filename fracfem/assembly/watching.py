@@ -42,7 +42,10 @@ class Watch:
 
     def changed(self) -> list[Expr]:
         """Return the coefficients that have changed, which from now on count as seen."""
-        places = self.pending()
+        return self.accept(self.pending())
+
+    def accept(self, places: list[int]) -> list[Expr]:
+        """Fill the ghosts of those in these places, count them as seen, and return them."""
         for index in places:
             if isinstance(self.watched[index], fem.Function):
                 self.watched[index].x.scatter_forward()

@@ -70,11 +70,7 @@ def _describe(error: BaseException, interrupted: bool) -> tuple[int, str]:
 
 
 def _all_arrive(comm: "MPI.Comm") -> bool:
+    from fracfem.parallel import completes  # it needs MPI, which may be missing
+
     # Higher ranks wait longer, so that the lowest of those that failed is the one to speak.
-    deadline = time.monotonic() + PATIENCE + 0.5 * comm.rank.bit_length()
-    arrival = comm.Ibarrier()
-    while not arrival.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.002)
-    return True
+    return completes(comm.Ibarrier(), PATIENCE + 0.5 * comm.rank.bit_length())

@@ -67,6 +67,8 @@ class Rewritten:
         self.previous, self.older = fem.Function(self._space), fem.Function(self._space)
         self.overshoot = fem.Constant(self._space.mesh, 0.0)
         self.lags = self.extrapolates = False
+        # The coefficients that must not move with time: in a derivative's argument, or an amount.
+        self.remembered: list[Expr] = []
         # For each derivative of what is not linear in u: a factor that marks its terms.
         self._markers: dict[tuple[object, ...], tuple[fem.Constant, Derivative]] = {}
         plain = [i.reconstruct(integrand=fold(i.integrand(), self._visit)) for i in F.integrals()]
@@ -141,6 +143,7 @@ class Rewritten:
         """Return w with the function of this derivative's slot in place of u, or else marked."""
         self._check_operand(type(node).__name__, w)
         self._check_order(node)
+        self.remembered += [part for part in inputs(w) if part is not self.u]
         key = (type(node), node.options, node.ufl_operands[1:])
         if not self._is_linear_in_u(w):
             linear, rest = halves(without_labels(expand_derivatives(w)), [self.u])
@@ -197,6 +200,7 @@ class Rewritten:
             if marked:
                 function = fem.Function(self._space)
                 self.amounts.append(Amount(function, node, ufl.Form(marked), self.ahead))
+                self.remembered += [c for c in form_inputs(ufl.Form(marked)) if c is not self.ahead]
         # What is left must be a form that holds u, even if that is all that there was.
         if not self.slots and self.u not in inputs(*(i.integrand() for i in self.integrals)):
             nothing = FixedConstant(self._space.mesh, 0.0) * self.u

@@ -27,21 +27,11 @@ from fracfem.jobs.summary import Account, closing_lines, opening_line
 from fracfem.parallel import on_root, together
 from fracfem.stack import check_stack
 from fracfem.storage.tables.table_rows import Rows
-from fracfem.threads import SingleThread
+from fracfem.threads import single_thread
 
 type PathLike = str | os.PathLike[str]
 
 PROGRESS_SECONDS = 0.1
-
-
-@contextmanager
-def single_thread() -> Iterator[None]:
-    """Extend the march's limit on BLAS threads to the set-up, the norms and the plots."""
-    limit = SingleThread()
-    try:
-        yield
-    finally:
-        limit.release()
 
 
 @single_thread()

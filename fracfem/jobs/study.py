@@ -22,10 +22,11 @@ from fracfem.jobs.levels import (
 )
 from fracfem.jobs.progress import say
 from fracfem.jobs.results.folder import Folder, writing
-from fracfem.jobs.run import PathLike, open_case, single_thread
+from fracfem.jobs.run import PathLike, open_case
 from fracfem.jobs.summary import count_dofs
 from fracfem.parallel import on_root
 from fracfem.plots.png_files import plot_study
+from fracfem.threads import single_thread
 
 type Row = dict[str, Any]  # counts, errors and rates, or None where one does not apply
 

@@ -41,6 +41,7 @@ class Histories:
         self.histories = [self._history(group) for group in self._groups.values()]
         self._pairs = list(zip(self.histories, self._groups.values(), strict=True))
         self._moving = [field for field in derivatives if field.order.moves]
+        self._updated = [field for field in derivatives if field.order.follows_update]
         for history, group in self._pairs:
             history.plans_ahead = not any(field.order.moves for field in group)
 
@@ -67,17 +68,26 @@ class Histories:
 
     def load(self, step: int, rule: Rule | None = None) -> None:
         """Fill the derivatives for this step, by the own rule or by one that looks inside it."""
-        if self._moving:
+        if self._moving or self._updated:
             timeline, fraction = self.rule.timeline, (rule or self.rule).fraction(step)
-            for field in self._moving:
-                field.move_to(timeline.times[step] - (1 - fraction) * timeline.size(step))
-            self._reread()
+            self.move_to(timeline.times[step] - (1 - fraction) * timeline.size(step))
         for field in self._local:
             lead = sum(field.reading.shares) / self.rule.timeline.size(step)
             field.load(Terms(NO_ROWS, NO_ROWS, np.array([lead])))
         for history, group in self._pairs:
             for index, field in enumerate(group):
                 field.load(history.terms(index) if rule is None else history.terms_by(index, rule))
+
+    def move_to(self, time: float) -> None:
+        """Take the orders of this time, if t or the user's `update` moves them. Collective."""
+        if any(field.order.update_to(time) for field in self._updated):
+            for history in self.histories:
+                history.plans_ahead = False
+            self.take_changes()
+        if self._moving:
+            for field in self._moving:
+                field.move_to(time)
+            self._reread()
 
     def reach(self, state: np.ndarray) -> None:
         """Note that a step has ended at this state, though it does not join the history yet."""

@@ -1,17 +1,17 @@
 """A run in progress: the iterator of steps that `march` returns."""
 
 import os
-import weakref
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, Self
+from functools import partial, wraps
+from typing import Any, Concatenate, Self
 
 import numpy as np
 
+from fracfem.assembly.clock import Clock
+from fracfem.assembly.updating import Update, UpdateFailure
 from fracfem.assembly.watching import MeshWatch, Watch
-from fracfem.errors import InputError, RunError
-from fracfem.parallel import max_norm
+from fracfem.errors import InputError
 from fracfem.schemes.grids import Grid, Timeline
 from fracfem.schemes.rules import Scheme
 from fracfem.solvers.failures import StepFailure
@@ -21,47 +21,36 @@ from fracfem.stepping.pairing import rule_for
 from fracfem.stepping.posing.algebraic import algebraic_fields
 from fracfem.stepping.posing.equation import Equation
 from fracfem.stepping.posing.problem import Problem
+from fracfem.stepping.reports import Step, explained
 from fracfem.stepping.restarts.saving import Checkpoints, shares_rules
 from fracfem.stepping.restarts.wholeness import Wholeness
 from fracfem.stepping.settings import Settings
 from fracfem.stepping.start.initial_data import check_initial, initial_rate
 from fracfem.stepping.stepper import Stepper
 from fracfem.storage.checkpoints.vectors import verify
-from fracfem.threads import SingleThread
+from fracfem.threads import ThreadLimit
+
+# Where the steps are not known, `update` is first called for this share of the end time.
+EARLY = 1e-6
 
 
-@dataclass(frozen=True)
-class Step:
-    """The record of one step, which a `Run` yields when u holds the solution at its end.
+def _computing[**P, T](
+    method: Callable[Concatenate["Run", P], T],
+) -> Callable[Concatenate["Run", P], T]:
+    """Make a method limit the threads while it runs, and raise what the user's `update` raised."""
 
-    Attributes
-    ----------
-    index : int
-        The number n of the step, counted from 1.
-    t : float
-        The time t_n at its end.
-    size : float
-        Its length, t_n − t_(n−1).
-    iterations : int
-        The nonlinear iterations that it took, those of rejected tries included.
+    @wraps(method)
+    def limited(run: "Run", /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            run._threads.hold()
+            return method(run, *arguments, **keywords)
+        except UpdateFailure as failure:
+            error = failure.error
+        finally:
+            run._threads.release()
+        raise error
 
-    Examples
-    --------
-    >>> import fracfem, ufl
-    >>> from dolfinx import fem, mesh
-    >>> from mpi4py import MPI
-    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
-    >>> u, v = fem.Function(V), ufl.TestFunction(V)
-    >>> u.x.array[:] = 1
-    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
-    >>> [(step.index, step.t, step.size) for step in fracfem.march(problem, [0.25, 1.0])]
-    [(1, 0.25, 0.25), (2, 1.0, 0.75)]
-    """
-
-    index: int
-    t: float
-    size: float
-    iterations: int = field(default=0, compare=False)
+    return limited
 
 
 class Run:
@@ -106,8 +95,8 @@ class Run:
     >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
     >>> with fracfem.march(problem, fracfem.Uniform(1.0, 4)) as run:
     ...     step = next(run)
-    >>> run.index, run.t, run.finished
-    (1, 0.25, False)
+    >>> run
+    <fracfem run, closed: step 1 of 4, t = 0.25 of 1, l1, 5 unknowns>
     """
 
     def __init__(
@@ -117,19 +106,41 @@ class Run:
         scheme: Scheme,
         settings: Settings,
         resume: str | os.PathLike | None,
+        update: Callable[[float], object] | None = None,
     ) -> None:
-        self._settings = settings
+        self._settings, self._scheme = settings, scheme
         self._timeline = Timeline(grid)
         self._closed = False
         self._stepper: Stepper | None = None
         self.notes: dict[str, Any] = {}
+        self._threads = ThreadLimit()
+        self._update: Update | None = None
+        # Whether the user has changed the problem since the last step began.
+        self._changed = False
+        self._set_up(problem, grid, resume, update)
+
+    @_computing
+    def _set_up(
+        self,
+        problem: Problem,
+        grid: Grid,
+        resume: str | os.PathLike | None,
+        update: Callable[[float], object] | None,
+    ) -> None:
+        settings, scheme, timeline = self._settings, self._scheme, self._timeline
         with ExitStack() as resources:
-            resources.callback(weakref.finalize(self, SingleThread().release))
             if resume is not None:
                 resume = verify(problem.u.function_space.mesh.comm, resume)
+            if update is not None:
+                first = timeline.times[1] if timeline.fixed else EARLY * timeline.end
+                Clock(problem.t).set(first)  # the function may evaluate an expression in t
+                self._update = Update(update, [problem.u], self._threads, first)
             equation = self._equation = Equation(
                 problem, settings, self._timeline.span, resources, shared_rules=shares_rules(resume)
             )
+            if self._update is not None:
+                equation.clock.update = self._update
+                self._update.keep_steady(equation.rewritten.remembered)
             rule = rule_for(scheme, self._timeline, [part.reading for part in equation.derivatives])
             self._rate = initial_rate(equation)
             histories = self._histories = Histories(
@@ -151,6 +162,7 @@ class Run:
             equation.clock.set(self.t)
             self._resources = resources.pop_all()
 
+    @_computing
     def __next__(self) -> Step:
         if self.finished:
             self.close()
@@ -162,19 +174,30 @@ class Run:
         self._wholeness.require()
         self._mesh.check()
         before = self._equation.iterations["nonlinear"]
+        if self._update is not None:
+            self._update.begin()
         with np.errstate(all="ignore"):  # what is not finite is caught, on all ranks alike
             with self._wholeness.changing():
-                changed = self._take_changes()
+                self._take_changes()
                 if self.index == 0:  # the user may have set other initial data since
                     self._stepper = None
                 stepper = self._started()
-                changed = stepper.prepare(changed)
+                changed, self._changed = stepper.prepare(self._changed), False
             self._wholeness.attempt(partial(self._step, stepper, changed), self._undo)
         iterations = self._equation.iterations["nonlinear"] - before
         return Step(stepper.index, self.t, self._timeline.size(stepper.index), iterations)
 
     def __iter__(self) -> Self:
         return self
+
+    def __repr__(self) -> str:
+        state = "finished" if self.finished else "closed" if self._closed else "open"
+        steps = f" of {self._timeline.steps:,}" if self._timeline.fixed else ""
+        return (
+            f"<fracfem run, {state}: step {self.index:,}{steps}, t = {self.t:.6g} of "
+            f"{self._timeline.end:.6g}, {self._scheme.name}, "
+            f"{self._equation.layout.total:,} unknowns>"
+        )
 
     @property
     def index(self) -> int:
@@ -211,6 +234,7 @@ class Run:
         """The time spent on assembly, on solves and on the history."""
         return self._equation.timers.seconds()
 
+    @_computing
     def save(self, path: str | os.PathLike, notes: dict[str, Any] | None = None) -> None:
         """Write a checkpoint, from which `march(..., resume=path)` goes on. Collective.
 
@@ -253,7 +277,11 @@ class Run:
         self._wholeness.require()
         self._mesh.check()
         with self._wholeness.changing():
+            if self._update is not None:
+                self._update.begin()
+                self._take_changes()  # before the update is called, or they would pass for its own
             header = self._checkpoints.header(self._started(), notes or {})
+            self._equation.clock.set(self.t, () if self.index else None)
         self._checkpoints.save(path, self._started(), header)
 
     def close(self) -> None:
@@ -277,22 +305,23 @@ class Run:
                 )
         return self._stepper
 
-    def _take_changes(self) -> bool:
-        """Take up the coefficients and orders that the user has changed, and tell if any were."""
-        if not self._watching:
-            return False
-        system = self._equation.system
-        with self._equation.timers.assembly:
-            if new_order := self._histories.take_changes():
-                system.revision += 1
-            return system.take_changes() or new_order
+    def _take_changes(self) -> None:
+        """Take up the coefficients and orders that the user has changed in the loop."""
+        if self._watching:
+            with self._equation.timers.assembly:
+                self._histories.take_changes()
+                self._changed |= self._equation.system.take_changes()
 
     def _step(self, stepper: Stepper, changed: bool) -> None:
         try:
             self._control.advance(stepper, changed)
         except StepFailure as failure:
             stepper.undo()
-            raise self._explained(failure) from None
+            target = self._timeline.times[self.index + 1]
+            raise explained(failure, self._equation, self._settings, self.t, target) from None
+        if self._update is not None:  # the loop is to see the data of the step's end
+            self._equation.clock.set(self._timeline.times[stepper.index + 1], ())
+            self._mesh.check()
         stepper.accept()
 
     def _undo(self) -> bool:
@@ -304,22 +333,3 @@ class Run:
         self._equation.forget_jacobians()
         self._control.recover()
         return True
-
-    def _explained(self, cause: StepFailure) -> RunError:
-        """Return the error for a failed step, with its times, its cause and a cure."""
-        equation = self._equation
-        target = self._timeline.times[self.index + 1]
-        size = max_norm(equation.comm, equation.u)
-        boundary = equation.boundary_values(target)
-        equation.clock.set(self.t)
-        if equation.numbering.anywhere(~np.isfinite(boundary)):
-            return RunError(
-                f"A Dirichlet value is not finite at t = {target:.6g}. Check its formula."
-            )
-        cure = cause.cure or (
-            f"The largest |u| before it was {size:.3g}. If the solution blows up, end the run "
-            "earlier. Otherwise take more steps, and check that the data are finite there."
-        )
-        if self._settings.petsc_options:
-            cure += " The PETSc options may be at fault: try without them."
-        return RunError(f"The step from t = {self.t:.6g} to {target:.6g} failed: {cause}. {cure}")

@@ -1,6 +1,7 @@
 """The march through time."""
 
 import os
+from collections.abc import Callable
 from typing import Literal, TypedDict, Unpack
 
 from fracfem.errors import InputError
@@ -24,6 +25,7 @@ class MarchOptions(TypedDict, total=False):
     petsc_options: PetscOptions | None
     resume: str | os.PathLike | None
     plain: bool
+    update: Callable[[float], object] | None
 
 
 def march(
@@ -37,6 +39,7 @@ def march(
     petsc_options: PetscOptions | None = None,
     resume: str | os.PathLike | None = None,
     plain: bool = False,
+    update: Callable[[float], object] | None = None,
 ) -> Run:
     """Check and compile a problem, and return an iterator that takes its steps one at a time.
 
@@ -65,6 +68,10 @@ def march(
         A checkpoint that `Run.save` wrote for the same problem, grid and scheme. It sets u.
     plain : bool, default False
         Whether to solve the same equations by PETSc's SNES, with no shortcut, as a check.
+    update : function, optional
+        `update(t)` sets the form's and the conditions' `Function`s and `Constant`s to their values
+        at time t, before the equations are formed there. It may be called for a time twice, or
+        out of order. Its changes count as smooth, and what it raises is raised on every rank.
 
     Returns
     -------
@@ -106,7 +113,7 @@ def march(
         petsc_options=petsc_options,
         plain=plain,
     )
-    return Run(problem, grid, scheme, settings, resume)
+    return Run(problem, grid, scheme, settings, resume, update)
 
 
 def solve(
@@ -123,8 +130,8 @@ def solve(
     scheme : Scheme, default L1()
         How the derivatives are discretised, such as `L2()` or `BDF(3)`.
     **options
-        Those of `march`: `history`, `history_tolerance`, `tolerance`, `petsc_options`, `resume`
-        and `plain`.
+        Those of `march`: `history`, `history_tolerance`, `tolerance`, `petsc_options`, `resume`,
+        `plain` and `update`.
 
     Returns
     -------

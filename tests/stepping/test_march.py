@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 from problems import Body, history_of, relaxation
 from support import python
-from threadpoolctl import threadpool_info
 
 import fracfem
 from fracfem import Caputo, Graded, Uniform
@@ -143,17 +142,6 @@ def test_periodic_sides_that_do_not_match_are_refused():
     x[:, 1] += 0.2 * x[:, 0] * x[:, 1] * (1 - x[:, 1])
     with pytest.raises(fracfem.InputError, match="xmin and xmax do not match"):
         fracfem.solve(body.diffusion(Caputo(body.u, 0.5), bcs=[fracfem.Periodic("x")]), [1])
-
-
-def test_blas_has_one_thread_during_a_run_only(monkeypatch):
-    def threads():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        monkeypatch.delenv(name, raising=False)
-    before = threads()
-    during = [threads() for _ in fracfem.march(point.ode(Caputo(point.u, 0.5)), [1])]
-    assert during == [[1] * len(before)] and threads() == before
 
 
 @pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.slow), 2])

@@ -49,7 +49,7 @@ class Order:
         order = self.expression
         self.mixture = None
         if self.moves:
-            self._clock.set(self.time, self._timed)
+            self._clock.set(self.time, self._timed if self.inputs else None)
         if isinstance(order, Expr) and is_uniform(order):
             order = float(_snapped(Pointwise(order)()))
             self._operator.check([order], self._when)
@@ -63,6 +63,16 @@ class Order:
         kept = [pair for pair in zip(mixture.orders, mixture.weights, strict=True) if pair[1]]
         self.mixture = Orders(*zip(*kept, strict=True))
         self.low, self.high = min(self.mixture.orders), max(self.mixture.orders)
+
+    def update_to(self, time: float) -> bool:
+        """Have the user's `update` set the inputs for this time, and tell whether any changed."""
+        self._clock.set(time, self._timed)
+        return bool(self.watch.pending())
+
+    @property
+    def follows_update(self) -> bool:
+        """Whether the user's `update` may change it."""
+        return self._clock.has_update and bool(self.watch.watched)
 
     @property
     def may_change(self) -> bool:

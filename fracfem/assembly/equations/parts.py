@@ -18,6 +18,14 @@ class Part[Operator: (Sparse, GivenVector)]:
     factor: Callable[[], float] = lambda: 1.0
     # The coefficients in the operator that the user may change, so that it must be assembled again.
     watched: Sequence[Expr] = ()
+    # Whether one of them has changed since the operator was assembled.
+    stale: bool = False
+
+    def refresh(self) -> None:
+        """Assemble the operator again if it is stale. Collective."""
+        if self.stale:
+            self.operator.assemble()
+            self.stale = False
 
 
 @dataclass(eq=False)

@@ -46,8 +46,14 @@ class Sources:
         for time, weight in times:
             self.data.move_to(time)
             for index, load in enumerate(self.loads):
+                if load.stale:  # its share so far belongs to the vector that it still holds
+                    if shares[index]:
+                        terms.append(shares[index] * load.operator.array)
+                    shares[index] = 0.0
+                    load.refresh()
                 shares[index] += weight * load.factor()
             for part in self.products:
+                part.refresh()
                 terms.append(weight * part.factor() * (part.operator @ part.field.array))
             if self.assembled is not None:
                 terms.append(weight * self.assembled.assemble())

@@ -29,7 +29,15 @@ class System:
         self.amounts = pieces.amounts
         self.products, self.tangents, self.linear = pieces.products, pieces.tangents, pieces.linear
         self._length = len(self.state.array)
-        self._watch = Watch(self.state.function.function_space.mesh.comm, pieces.coefficients)
+        update = pieces.data.clock.update
+        # An order that the user changes may alter the Jacobian and leave the gauges as they were.
+        self._orders = [part for field in self.derivatives for part in field.order.inputs]
+        comm = self.state.function.function_space.mesh.comm
+        self._watch = Watch(comm, [*pieces.coefficients, *self._orders])
+        if update is not None:
+            update.listeners.append(self._note_changes)
+        # Whether the user's `update` may change a stored matrix from one step to the next.
+        self.follows_update = update is not None and any(part.watched for part in self.products)
         for part in pieces.stored:
             part.operator.assemble()
         for tangent in self.tangents:
@@ -70,15 +78,13 @@ class System:
         return sparse and self._pieces.assembled is None and not self.needs_digits
 
     def take_changes(self) -> bool:
-        """Reassemble what rests on a coefficient that the user has changed. Collective."""
-        changed = set(self._watch.changed())
-        if not changed:
+        """Take up what the user has changed since the last step, and tell if any. Collective."""
+        if not self._note_changes():
             return False
-        for part in self._pieces.stored:
-            if changed.intersection(part.watched):
-                part.operator.assemble()
-                if part in self.products:
-                    self.revision += 1
+        if not self._pieces.data.clock.has_update:  # which may change them again before their use
+            self._refresh_products()
+            for part in self._pieces.stored:
+                part.refresh()
         return True
 
     def begin(
@@ -95,6 +101,8 @@ class System:
         if extra is not None:
             self.data = extra if self.data is None else self.data + extra
         self._pieces.data.move_to(time)
+        if self.follows_update:
+            self._refresh_products()
         for part in self.products:
             part.value = part.factor()
 
@@ -191,6 +199,24 @@ class System:
             self._update_fields(increment)
             total += self._assemble().sum()
         return total
+
+    def _note_changes(self) -> bool:
+        """Mark what rests on a coefficient that has changed, and tell whether any has."""
+        if not (places := self._watch.pending()):
+            return False
+        changed = {self._watch.watched[place] for place in places}
+        for part in self._pieces.stored:
+            part.stale |= not changed.isdisjoint(part.watched)
+        if not changed.isdisjoint(self._orders):
+            self.revision += 1
+        self._watch.accept(places)  # last, so that an interruption loses no change
+        return True
+
+    def _refresh_products(self) -> None:
+        for part in self.products:
+            if part.stale:
+                self.revision += 1
+                part.refresh()
 
     def _slope_of(self, part: Product, *, dragged: bool = True) -> Slope:
         """Return what a part's columns are multiplied by in the Jacobian."""

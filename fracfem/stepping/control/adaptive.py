@@ -66,8 +66,11 @@ class AdaptiveControl(Control):
         self._estimator = Estimator(equation, histories, settings.petsc_options)
         equation.give_up_early()  # a shorter step is the cheaper cure
         boundary = equation.constraints.expressions
-        self._moving_boundary = self._depends_on_time(boundary)
-        self._driven = self._moving_boundary or self._depends_on_time(equation.expressions)
+        updated = equation.clock.has_update
+        self._moving_boundary = self._depends_on_time(boundary) or (
+            updated and equation.numbering.any_fixed
+        )
+        self._driven = updated or self._depends_on_time([*boundary, *equation.expressions])
         with np.errstate(all="ignore"):
             switches, self._stops = foreseen_times(
                 [*equation.expressions, *boundary], equation.clock, grid.end

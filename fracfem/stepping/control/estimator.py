@@ -154,7 +154,7 @@ class Estimator:
             terms.append(reading.terms(rates[:, 0], self._image[:0, None], timeline, step))
             gauges += rates.ravel().tolist()  # for an order that varies, one for each of its values
         if (made := self._made) and made.age < MOST_USES and len(gauges) == len(made.gauges):
-            if not system.steady:
+            if not system.steady or system.follows_update:
                 made.age += 1
             ratios = [new / (old or 1e-300) for new, old in zip(gauges, made.gauges, strict=True)]
             factors = system.factors()  # another release may have split the form otherwise

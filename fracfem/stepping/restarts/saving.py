@@ -12,7 +12,7 @@ import os
 import numpy as np
 
 from fracfem.assembly.watching import Watch
-from fracfem.errors import InputError
+from fracfem.errors import InputError, RunError
 from fracfem.forms.traversal import inputs
 from fracfem.schemes.rules import Scheme
 from fracfem.stepping.control.fixed import Control, Saved
@@ -52,6 +52,8 @@ class Checkpoints:
         self._timeline = histories.rule.timeline
         self._identity = identity_of(equation, histories, scheme, control)
         given = [*equation.coefficients, *inputs(*equation.constraints.expressions)]
+        self._update = equation.clock.update
+        self._recall_reference()
         self._watch = Watch(equation.comm, [c for c in given if c is not equation.clock.t])
         self._steered = False
         # Arrays like u that are saved with the run, and that `load` makes and fills.
@@ -61,11 +63,16 @@ class Checkpoints:
         """Return all that is saved beside the vectors. It borrows u for a moment."""
         self._equation.fill_ghosts()
         # The values of coefficients that the user steers cannot tell problems apart.
+        self._recall_reference()
         self._steered |= bool(self._watch.changed())
+        updated = self._update is not None
+        unsampled = self._steered or (updated and not stepper.index)
+        sample = None if unsampled else self._sample(stepper, updated=updated)
         return {
             "notes": notes,
             "identity": self._identity,
-            "equation": None if self._steered else self._sample(stepper),
+            "equation": sample,
+            "update": updated,
             "shared_rules": self._equation.shared_rules,
             "inner_from": self._algebraic and self._algebraic.unknown_until,
             "index": stepper.index,
@@ -84,6 +91,11 @@ class Checkpoints:
         path = verify(equation.comm, path)
         header = path.description["header"]
         self._compare(path, header.get("identity", {}), self._identity)
+        updated = bool(header.get("update"))
+        if updated and self._update is None:
+            raise InputError(
+                f"The checkpoint '{path}' is from a run with an `update`. Give that again."
+            )
         self._control.restore(header["controller"])
         if len(header["histories"]) != len(self._histories.histories):
             raise InputError(f"The checkpoint '{path}' is from a run with another alpha. {AFRESH}")
@@ -101,9 +113,11 @@ class Checkpoints:
             stepper.resume(header["index"], pending=header["pending"])
             self._control.resume(header["controller"])
             self._steered = header["equation"] is None
+            if self._update is not None:
+                self._update.begin()
             if not self._steered:
-                self._compare(path, header["equation"], self._sample(stepper))
-        except InputError:
+                self._compare(path, header["equation"], self._sample(stepper, updated=updated))
+        except (InputError, RunError):
             equation.u[:] = before
             raise
         return header["notes"]
@@ -118,10 +132,22 @@ class Checkpoints:
             vectors += self._algebraic.vectors()
         return vectors + self._histories.saved() + self.carried
 
-    def _sample(self, stepper: Stepper) -> Description:
-        sample = sample_of(self._equation, self._timeline.end)
-        self._equation.clock.set(self._timeline.times[stepper.index])
-        return sample
+    def _recall_reference(self) -> None:
+        """Bring updated data to one and the same time, at which only steering can change them."""
+        if self._update is not None:
+            self._equation.clock.set(self._update.reference, ())
+
+    def _sample(self, stepper: Stepper, *, updated: bool) -> Description:
+        """Describe the equation. An `update` is not asked for data that it may not have yet."""
+        equation, now = self._equation, self._timeline.times[stepper.index]
+        state = equation.u.copy()
+        try:
+            if updated:
+                self._histories.move_to(now)
+            return sample_of(equation, now if updated else self._timeline.end)
+        finally:
+            equation.u[:] = state
+            equation.clock.set(now)
 
     @staticmethod
     def _compare(path: str | os.PathLike, stored: Description, present: Description) -> None:

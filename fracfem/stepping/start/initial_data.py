@@ -30,9 +30,13 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
             raise InputError("`initial_rate` applies only to an alpha above 1. Leave it out.")
         return None
     if isinstance(rate, fem.Function) and rate.function_space == V:
-        vector = rate.x
-        vector.scatter_forward()
-        return lambda: vector.array
+
+        def at_start(function: fem.Function = rate) -> np.ndarray:
+            equation.clock.set(0.0, ())
+            function.x.scatter_forward()
+            return function.x.array.copy()
+
+        return at_start
     values = np.zeros_like(equation.u)
     if rate is not None:
         try:
@@ -45,10 +49,10 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
             raise InputError(f"`initial_rate` must have the shape of u, and not {rate.ufl_shape}.")
         parts = list(components(V, "An expression as `initial_rate`"))
         entries = component_values(rate, V, "`initial_rate`")
+        equation.clock.set(0.0, () if inputs(rate) else None)
         for function in inputs(rate):
             if isinstance(function, fem.Function):
                 function.x.scatter_forward()
-        equation.clock.set(0.0)
         for part, entry in zip(parts, entries, strict=True):
             values[part.dofs] = NodalValues(entry, part)()
     return lambda: values

@@ -56,6 +56,7 @@ class Posed:
         self.problem = fracfem.Problem(form, s.u, self._conditions(), s.clock, **extras)
         if recipe.change == "stiffen":
             self._scale_strengths(WEAKENING)
+        self._update = None if recipe.update == "none" else self._mover()
 
     def scheme(self):
         recipe = self.recipe
@@ -82,6 +83,7 @@ class Posed:
     def options(self):
         recipe = self.recipe
         options = {"tolerance": recipe.tolerance, "petsc_options": SOLVERS[recipe.solver]}
+        options["update"] = self._update
         if recipe.history == "direct":
             return options | {"history": "direct"}
         return options | {"history_tolerance": recipe.tolerance}
@@ -117,6 +119,21 @@ class Posed:
         elif change == "vector":
             s.u.x.petsc_vec.scale(0.5)
 
+    def _mover(self):
+        """An `update` that swings the sources and the boundary value, or else the matrices too."""
+        s = self.setting
+        arrays = [profile.x.array for profile in s.profiles] + [level.value for level in s.levels]
+        if self.recipe.update == "all":
+            arrays += [constant.value for constant in s.strengths]
+            arrays += [conductivity.x.array for conductivity in s.conductivities]
+        starts = [array.copy() for array in arrays]
+
+        def update(time):
+            for number, (array, start) in enumerate(zip(arrays, starts, strict=True)):
+                array[...] = start * (1 + 0.6 * np.sin(number + 4 * time / s.duration))
+
+        return update
+
     def _scale_strengths(self, factor):
         for constant in self.setting.strengths:
             constant.value = factor * constant.value
@@ -143,5 +160,6 @@ class Posed:
             return [fracfem.Dirichlet(f.level(0.4) * (1 + ufl.sin(5 * s.t)), s.inlet, part)]
         if kind == "dolfinx":
             dofs = fem.locate_dofs_topological(f.space, s.dim - 1, s.inlet)
-            return [fem.dirichletbc(f.level(0.2), dofs, f.space)]
+            s.levels.append(f.level(0.2))
+            return [fem.dirichletbc(s.levels[-1], dofs, f.space)]
         return [fracfem.Dirichlet(0.0, s.inlet, part)]

@@ -27,6 +27,7 @@ class Recipe:
     tolerance: float = 1e-8
     solver: str = "automatic"
     change: str = "none"
+    update: str = "none"  # what `update` moves with time
 
     # The units, as powers of ten. The last two have an entry for each field.
     length: int = 0

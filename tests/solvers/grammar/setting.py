@@ -59,8 +59,9 @@ class Setting:
         )
         self.mass = ufl.Measure("dx", self.mesh, metadata=VERTEX_RULE) if recipe.lumped else self.dx
         self.linear_space = fem.functionspace(self.mesh, ("Lagrange", 1))
-        # What the loop may change.
+        # What the loop or `update` may change.
         self.strengths, self.profiles, self.orders = [], [], []
+        self.levels, self.conductivities = [], []
 
     def constant(self, value):
         return fem.Constant(self.mesh, np.float64(value))

@@ -62,7 +62,7 @@ def _terms(draw, model, positive):
         return {draw(one_of(*NEEDING_SIGN))} | draw(st.sets(one_of(*KEEPING_SIGN), max_size=1))
     names = [name for name in GENERAL if name != "interpolated" or model in ("p1", "p2")]
     if model in ("dg", "darcy"):  # a term in the gradient would need its own terms on the facets
-        with_gradient = ("advection", "conduction", "yield_stress", "moving_conductor")
+        with_gradient = ("advection", "conduction", "yield_stress", "moving_conductor", "layers")
         names = [name for name in names if not name.endswith(with_gradient)]
     count = draw(one_of(1, 2, 2, 3) if model in SCALAR else one_of(0, 1, 1, 2))
     return {draw(one_of(*names)) for _ in range(count)}
@@ -89,6 +89,7 @@ def recipes(draw, structure):
         time=draw(POWERS) if _has_unit_of_time(recipe) else 0,
         tolerance=draw(one_of(1e-8, 1e-8, 1e-10)) if recipe.strength <= 2 else 1e-8,
         solver=draw(one_of(*_solvers(recipe))),
+        update=draw(one_of(*_updates(recipe))),
     )
 
 
@@ -152,6 +153,13 @@ def _changes(recipe):
     if recipe.scheme in ANY_GRID and (single or recipe.operator in ("varying", "projected")):
         changes += ["order"] * 2
     return changes
+
+
+def _updates(recipe):
+    """An `update` would overwrite some of the changes that the loop makes."""
+    if recipe.change == "source":
+        return ["none"]
+    return ["none", "none", "data"] + ["all"] * (recipe.change not in ("weaken", "stiffen"))
 
 
 def _solvers(recipe):

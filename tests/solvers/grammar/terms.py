@@ -93,6 +93,12 @@ def moving_conductor(s, f):
     return f.strong(5, length=2) * inside * inner(grad(f.u), grad(f.v)) * s.dx
 
 
+def layers(s, f):
+    """A conductivity that is a function, in a matrix that is stored."""
+    s.conductivities.append(s.function(lambda x: 0.2 + x[0]))
+    return f.coefficient(0.1, length=2) * s.conductivities[-1] * inner(grad(f.u), grad(f.v)) * s.dx
+
+
 def guarded_factor(s, f):
     """Each factor is undefined where its guard is false."""
     late = conditional(s.t > 0.3719, ufl.sqrt(s.t - 0.3719) * f.u, 0)
@@ -148,6 +154,6 @@ NEEDING_SIGN = _named(monod, root)
 UNSYMMETRIC = _named(advection, conduction, interpolated)
 GENERAL = KEEPING_SIGN | UNSYMMETRIC | _named(
     obstacle, contact, uptake, guarded_root, clipped_root, yield_stress, moving_conductor,
-    bistable, exponential, film, radiation, lagged, extrapolated, lagged_conduction,
+    bistable, exponential, film, radiation, lagged, extrapolated, lagged_conduction, layers,
 )  # fmt: skip
 TERMS = GENERAL | NEEDING_SIGN
