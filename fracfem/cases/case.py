@@ -8,7 +8,9 @@ import json
 import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.tree import Expression, Node
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 type Tensor = Expression | tuple[Expression, ...] | tuple[tuple[Expression, ...], ...]
 type ByRegion[T] = T | dict[str, T]
+type Document = dict[str, Any]  # the tables of a case file, as TOML gives them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,6 +160,53 @@ class Measures:
     quantities: tuple[Quantity, ...] = ()
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Curve:
+    """A [[fit.curve]] with its data. The arrays have an entry for each datum."""
+
+    key: str
+    data: str
+    model: Expression
+    shift: float
+    logarithmic: bool
+    sigma: Expression
+    clock: np.ndarray  # the times on the data's clock
+    points: np.ndarray | None  # (datum, axis), for a profile
+    values: np.ndarray
+    sigmas: np.ndarray
+
+    @property
+    def times(self) -> np.ndarray:
+        """The model's times. Before t = 0 it stays in its initial state."""
+        return np.maximum(self.clock - self.shift, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The curves that have the same `parameters`, and so share a run."""
+
+    parameters: dict[str, float]
+    curves: tuple[Curve, ...]
+    measures: Measures  # the models of the curves in time, under their keys
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """The table [fit]. `document` is the case as written, to be read again with other values."""
+
+    vary: dict[str, tuple[float, float] | None]
+    values: dict[str, float]  # of those that vary
+    starts: int
+    curves: tuple[Curve, ...]
+    experiments: tuple[Experiment, ...]
+    document: Document = field(default_factory=dict)
+
+    @property
+    def times(self) -> list[float]:
+        """The model's times of all the data, in rising order."""
+        return np.unique(np.concatenate([curve.times for curve in self.curves])).tolist()
+
+
 # The tables of a case file, in their order, and the keys that each takes.
 TABLES = (Mesh, Equation, Boundary, PointSource, Space, Time, Solver, Output)
 KEYS = {
@@ -184,6 +234,7 @@ class Case:
     output: Output
     data: dict[str, Data] = field(default_factory=dict)
     measures: Measures = field(default_factory=Measures)
+    fit: Fit | None = None
     # No key: True for a run that release 0.1.0 began. Its checkpoint holds it to that release's
     # grading, comparisons and quadrature, which lean a little on the units and miss narrow data.
     legacy: bool = False
@@ -192,13 +243,13 @@ class Case:
         """Return the text of the case as it is run, which runs again from any folder."""
         blocks = []
         data = [
-            (f"data.{_key(name)}", _entries(table.request) | {"between": table.between})
+            (f"data.{as_key(name)}", _entries(table.request) | {"between": table.between})
             for name, table in self.data.items()
         ]
         for name, table in self._tables() + data:
             if name == "output" and not self.output.directory.is_absolute():
                 del table["directory"]
-            lines = [f"{_key(key)} = {_toml(value)}" for key, value in table.items()]
+            lines = [f"{as_key(key)} = {as_toml(value)}" for key, value in table.items()]
             kind = name.partition(".")[0]
             if table.get("type") == "outflow":
                 lines = [line for line in lines if not line.startswith("value")]
@@ -220,7 +271,7 @@ class Case:
         if self.measures.named:  # their order is that of the columns
             data["measures"] = ", ".join(self.measures.named)
         return data | {
-            f"{name}.{key}": _toml(value, compact=True)
+            f"{name}.{key}": as_toml(value, compact=True)
             for name, table in self._tables()
             for key, value in table.items()
             if name not in ("solver", "output") and not isinstance(value, Path)
@@ -243,12 +294,13 @@ def _entries(table: "DataclassInstance") -> dict[str, object]:
     return {key: value for key, value in values.items() if value not in (None, (), {})}
 
 
-def _toml(value: object, compact: bool = False) -> str:
+def as_toml(value: object, compact: bool = False) -> str:
+    """Spell a value of a case in TOML."""
     match value:
         case Expression(text=str(text)):
-            return _toml("".join(text.split()) if compact else text)
+            return as_toml("".join(text.split()) if compact else text)
         case Expression():
-            return _toml(float(value.text) if compact else value.text)
+            return as_toml(float(value.text) if compact else value.text)
         case bool():
             return str(value).lower()
         case Path() if not str(value).isprintable():
@@ -257,12 +309,13 @@ def _toml(value: object, compact: bool = False) -> str:
         case str() | Path():
             return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
         case tuple() | list():
-            return f"[{', '.join(_toml(item, compact) for item in value)}]"
+            return f"[{', '.join(as_toml(item, compact) for item in value)}]"
         case dict():
-            entries = (f"{_key(key)} = {_toml(item, compact)}" for key, item in value.items())
+            entries = (f"{as_key(key)} = {as_toml(item, compact)}" for key, item in value.items())
             return f"{{ {', '.join(sorted(entries) if compact else entries)} }}"
-    return _toml(_entries(value), compact) if isinstance(value, Distribution) else str(value)
+    return as_toml(_entries(value), compact) if isinstance(value, Distribution) else str(value)
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
+def as_key(key: str) -> str:
+    """Spell a key in TOML."""
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else as_toml(key)

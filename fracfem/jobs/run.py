@@ -152,16 +152,24 @@ def open_case(
     check_stack()
     if isinstance(overrides, str):
         overrides = [overrides]
-    rows: dict[str, Rows] = {}
-    with together(comm):  # only rank 0 opens the tables of data
-        first = read_case(source, overrides, rows) if comm.rank == 0 else None
-    rows = comm.bcast(rows) if comm.size > 1 else rows
-    with together(comm):
-        case = first or read_case(source, overrides, rows)
+    case = read_together(source, overrides, {}, comm)
     warn_of_rows_left_out(case.data)
     if output is not None and not os.fspath(output):
         raise InputError("--output is empty. Give a folder, or '.' for this one.")
     return case, Folder(Path(output or case.output.directory).expanduser())
+
+
+def read_together(
+    source: CaseSource, overrides: Sequence[str], rows: dict[str, Rows], comm: MPI.Comm
+) -> Case:
+    """Read a case on every rank. Only rank 0 opens the tables of data that `rows` lacks."""
+    known = set(rows)
+    with together(comm):
+        first = read_case(source, overrides, rows) if comm.rank == 0 else None
+    if comm.size > 1:
+        rows |= comm.bcast({key: table for key, table in rows.items() if key not in known})
+    with together(comm):
+        return first or read_case(source, overrides, rows)
 
 
 class _Job:

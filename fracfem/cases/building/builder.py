@@ -75,8 +75,11 @@ class Setup:
         return march(self.problem, grid, self.scheme, **self.options | {"resume": resume})
 
 
-def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
-    """Make the mesh, the form and the initial state of a case, and check them. Collective."""
+def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD, domain: Domain | None = None) -> Setup:
+    """Make the mesh, the form and the initial state of a case, and check them. Collective.
+
+    `domain` is the mesh, if it has been made already.
+    """
     scheme, time, equation = scheme_of(case.time), case.time, case.equation
     require_steps(comm, time.steps or 0, "The time grid", "Use fewer `steps`.")
     if time.start_substeps and isinstance(time.corrections, tuple):
@@ -84,7 +87,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Setup:
         require_steps(
             comm, substeps, f"A start of {substeps:.3g} substeps", "Lower `time.start_substeps`."
         )
-    setting = Setting(case, comm, scheme)
+    setting = Setting(case, comm, scheme, domain)
     storage, symmetry = Storage(setting), setting.method.symmetry
     upwinded = case.space.upwind and setting.advection and setting.method.nodal
     upwind = [algebraic(setting)] if upwinded else []

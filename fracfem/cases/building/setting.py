@@ -24,6 +24,7 @@ from fracfem.cases.narrow.resolver import Resolver
 from fracfem.expressions.structure import clipped
 from fracfem.expressions.tree import SPACE, ZERO
 from fracfem.forms.operators import Extrapolated, Lagged
+from fracfem.geometry.domain import Domain
 from fracfem.models.integrand import Term
 from fracfem.schemes.rules import Scheme
 
@@ -37,8 +38,10 @@ class Setting:
     `treat` lags or extrapolates a coefficient in u, if the case asks for that. Collective.
     """
 
-    def __init__(self, case: Case, comm: MPI.Comm, scheme: Scheme) -> None:
-        self.domain = domain_of(case.mesh, comm, legacy=case.legacy)
+    def __init__(
+        self, case: Case, comm: MPI.Comm, scheme: Scheme, domain: Domain | None = None
+    ) -> None:
+        self.domain = domain or domain_of(case.mesh, comm, legacy=case.legacy)
         self.case = case = case if case.legacy else with_ties_settled(case, self.domain.mesh)
         self.treat = TREATMENTS.get(case.time.nonlinearity, lambda g: g)
         self.method, self.exact = methods_of(case, self.domain)

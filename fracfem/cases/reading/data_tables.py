@@ -21,7 +21,7 @@ MOST_COLUMNS, LISTED_LINES = 4, 5
 class DataReader:
     """Reads each table when it is first asked for, as a parameter may need one and `scale` another.
 
-    `known` has the rows that are read already, by the table's name, and gains the others.
+    `known` has the rows that are read already, and gains the others.
     """
 
     def __init__(self, written: object, folder: Path, known: dict[str, Rows]) -> None:
@@ -48,7 +48,8 @@ class DataReader:
             table = Table(f"data.{name}", self._written[name], scope, KEYS)
             request = _request(table, self._folder)
             between = table.choice("between", ("linear", "steps"), "linear")
-            rows = self._known[name] = self._known.get(name) or _rows(name, request)
+            key = f"{name} {request.columns} {request.scale}"  # these may hold parameters
+            rows = self._known[key] = self._known.get(key) or _rows(name, request)
             steps = between == "steps"
             lookup = Lookup.of(name, rows.checksum, rows.arguments, rows.values, steps=steps)
             self._read[name] = Data(request=request, between=between, rows=rows, lookup=lookup)

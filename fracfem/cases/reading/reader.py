@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from fracfem.cases.case import KEYS, REPEATED, Case
 from fracfem.cases.reading.data_tables import DataReader
 from fracfem.cases.reading.dictionary import as_document
+from fracfem.cases.reading.documents import portable
 from fracfem.cases.reading.equation_tables import read_boundary, read_equation, read_point_source
+from fracfem.cases.reading.fit_table import read_fit
 from fracfem.cases.reading.measure_table import read_measures
 from fracfem.cases.reading.scope import Scope, describe
 from fracfem.cases.reading.space_tables import read_mesh, read_space
@@ -18,7 +21,7 @@ from fracfem.cases.reading.time_tables import read_output, read_solver, read_tim
 from fracfem.errors import InputError, suggest
 from fracfem.storage.tables.table_rows import Rows
 
-TABLES = ("parameters", *KEYS, "data", "measures")
+TABLES = ("parameters", *KEYS, "data", "measures", "fit")
 
 type CaseSource = str | os.PathLike[str] | Mapping[str, object]
 
@@ -46,8 +49,8 @@ def read_case(
     document = keywords(written, "", TABLES)
 
     alpha = keywords(document.get("equation", {}), "equation", KEYS["equation"]).get("alpha")
-    data = DataReader(document.get("data", {}), folder, {} if rows is None else rows)
-    scope = Scope(_parameters(written), alpha, {n: partial(data.lookup, n) for n in data.names})
+    scoped = partial(_scoped, document, alpha, folder, {} if rows is None else rows)
+    scope, data = scoped({})
     tables = {key: Table(key, document.get(key, {}), scope) for key in KEYS if key not in REPEATED}
     boundaries, sources = (_repeated(name, document.get(name, []), scope) for name in REPEATED)
 
@@ -66,6 +69,14 @@ def read_case(
             raise InputError(
                 f"The space-fractional equation needs an interval, not a {mesh.shape}."
             )
+    measures, fit = document.get("measures", {}), None
+    named = read_measures(measures, scope)
+    if "fit" in document:
+        fit = read_fit(document["fit"], equation, measures, (scope, data), scoped)
+        if fit.times[-1] > 0:
+            tables["time"].entries.setdefault("end", fit.times[-1])
+        elif "end" not in tables["time"]:
+            raise InputError("No datum of [fit] comes after t = 0. Check `shift` and `columns`.")
     time = read_time(tables["time"], equation.kind)
     case = Case(
         name=name,
@@ -79,7 +90,7 @@ def read_case(
         time=time,
         solver=read_solver(tables["solver"]),
         output=read_output(tables["output"], folder, name, mesh, time.end),
-        measures=read_measures(document.get("measures", {}), scope),
+        measures=named,
         data={table: data.data(table, scope) for table in data.names},
     )
     for stray in sorted(scope.unused.difference(declared)):
@@ -87,7 +98,21 @@ def read_case(
             f"--set parameters.{stray} would do nothing, since no expression uses it. "
             + suggest(stray, declared)
         )
-    return case
+    return replace(case, fit=replace(fit, document=portable(document, case))) if fit else case
+
+
+def _scoped(
+    document: dict[str, object],
+    alpha: object,
+    folder: Path,
+    rows: dict[str, Rows],
+    changes: dict[str, float],
+) -> tuple[Scope, DataReader]:
+    """Return the names and the tables of a case, with other values for some parameters or alpha."""
+    data = DataReader(document.get("data", {}), folder, rows)
+    parameters = _parameters(document) | changes
+    alpha = parameters.pop("alpha") if "alpha" in changes else alpha
+    return Scope(parameters, alpha, {n: partial(data.lookup, n) for n in data.names}), data
 
 
 def _repeated(name: str, written: object, scope: Scope) -> list[Table]:

@@ -56,6 +56,7 @@ class Scope:
         """Return what each name stands for, in an expression of these variables."""
         names: dict[str, Callable[[], Node]] = {
             **{name: partial(self._variable, name, variables) for name in VARIABLES},
+            **{name: partial(variable, name) for name in variables if name not in VARIABLES},
             "alpha": partial(self._order, variables),
         }
         return ChainMap(self._names, names)

@@ -83,9 +83,12 @@ def override(document: dict[str, object], setting: str) -> None:
         raise InputError(f"--set takes table.key=value, such as time.steps=256, not '{setting}'.")
     # The user's own names are told apart by their letter case, and keywords are not.
     keywords = 1 if keys[0].lower() == "parameters" else 3 if keys[0].lower() in REPEATED else 2
+    place = 1  # of the number that picks one of several tables
+    if [key.lower() for key in keys[:2]] == ["fit", "curve"]:
+        keywords, place = 4 if keys[2:3] and keys[2].isdecimal() else 3, 2
     table: object = document
     for level, word in enumerate(keys):
-        if isinstance(table, list) and level == 1:
+        if isinstance(table, list) and level == place:
             if word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(table):
                 if level < len(keys) - 1:
                     table = table[int(word) - 1]
@@ -93,9 +96,10 @@ def override(document: dict[str, object], setting: str) -> None:
                     table[int(word) - 1 : int(word)] = [_value(word, text)] if text else []
                 continue
             if word.isdecimal() or len(table) != 1:
+                kind, key = ".".join(keys[:place]), "value" if place == 1 else "model"
                 raise InputError(
-                    f"--set {dotted}: the case has {len(table)} [[{keys[0]}]] tables. "
-                    f"Name one by its number, counted from 1, as in {keys[0]}.1.value."
+                    f"--set {dotted}: the case has {len(table)} [[{kind}]] tables. "
+                    f"Name one by its number, counted from 1, as in {kind}.1.{key}."
                 )
             table = table[0]
         if not isinstance(table, dict):

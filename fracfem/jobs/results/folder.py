@@ -133,7 +133,7 @@ class Folder:
         return name not in self.owned() and os.path.lexists(self.path / name)
 
     def write_summary(self, summary: Summary) -> None:
-        self.write(SUMMARY, json.dumps(_strict(summary), indent=2, allow_nan=False) + "\n")
+        self.write(SUMMARY, as_json(summary))
 
     def read_summary(self) -> Summary:
         """The last run's summary, which is empty if that run was killed or there was none."""
@@ -175,6 +175,11 @@ def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
         raise RunError(
             f"The run ended at t = {t:.6g}. {error} Then go on with --resume."
         ) from error
+
+
+def as_json(summary: Summary) -> str:
+    """Return the text of a file of results."""
+    return json.dumps(_strict(summary), indent=2, allow_nan=False) + "\n"
 
 
 def _strict(value: object) -> object:
