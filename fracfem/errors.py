@@ -2,7 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+# The options that take no value on the command line.
+SWITCHES = ("resume", "overwrite", "quiet")
+_command_line = ContextVar("command_line", default=False)
 
 
 class InputError(ValueError):
@@ -47,7 +53,7 @@ class RunError(RuntimeError):
 class FracfemWarning(UserWarning):
     """The run goes on, but its result may be less accurate than expected.
 
-    It is a `UserWarning`, and is given on every rank alike.
+    It is a `UserWarning`, and is given on every rank alike. Of a case's, only rank 0's are shown.
 
     Examples
     --------
@@ -70,6 +76,34 @@ class FracfemWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, FracfemWarning, stacklevel=3)
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Have the messages of this block name flags, and not Python's keywords."""
+    token = _command_line.set(True)
+    try:
+        yield
+    finally:
+        _command_line.reset(token)
+
+
+def option(flag: str) -> str:
+    """Spell an option, such as "--refine both", as this caller would write it."""
+    if _command_line.get():
+        return flag
+    name, _, value = flag.removeprefix("--").partition(" ")
+    keyword = "overrides" if name == "set" else name.replace("-", "_")
+    if name in SWITCHES:
+        return f"`{keyword}=True`"
+    if not value:
+        return f"`{keyword}`"
+    return f'`{keyword}=["{value}"]`' if name == "set" else f'`{keyword}="{value}"`'
+
+
+def command(name: str) -> str:
+    """Spell a command, such as "study", as this caller would write it."""
+    return f"`fracfem {name}`" if _command_line.get() else f"`fracfem.{name}`"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

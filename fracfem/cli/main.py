@@ -11,7 +11,7 @@ import fracfem
 from fracfem.cli.commands import JOBS, parse
 from fracfem.cli.new import write_example
 from fracfem.cli.reporting import World, report, require_dolfinx, world
-from fracfem.errors import FracfemWarning
+from fracfem.errors import FracfemWarning, on_command_line
 from fracfem.jobs.interrupts import holding_signals
 
 
@@ -28,6 +28,7 @@ def main(words: Sequence[str] | None = None) -> int:
         if not speaks:
             stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
         stack.enter_context(warnings.catch_warnings())
+        stack.enter_context(on_command_line())
         _print_warnings(speaks)
         try:
             _execute(parse(words), comm)

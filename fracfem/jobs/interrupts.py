@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from time import monotonic
 
+from fracfem.signals import BorrowedSignal
+
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 ECHO_SECONDS = 0.5
 
@@ -40,16 +42,16 @@ def holding_signals(*, deliver: bool = True) -> Iterator[Interrupts]:
     if _interrupts.held or threading.current_thread() is not threading.main_thread():
         yield _interrupts
         return
-    previous = {number: signal.getsignal(number) for number in SIGNALS}
+    borrowed = {number: BorrowedSignal(number) for number in SIGNALS}
     _interrupts.held = True
-    for number in SIGNALS:
-        signal.signal(number, _interrupts.note)
+    for number, loan in borrowed.items():
+        loan.take(_interrupts.note)
         signal.siginterrupt(number, False)  # C libraries do not all retry a cut-off write
     try:
         yield _interrupts
     finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        for loan in borrowed.values():
+            loan.give_back()
         received, _interrupts.received, _interrupts.held = _interrupts.received, 0, False
     if received and deliver:
         signal.raise_signal(received)

@@ -8,8 +8,11 @@ from fracfem.errors import FracfemWarning
 
 
 @contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """List fracfem's warnings, whatever the caller's filters, and pass each on to those once."""
+def noting_warnings(*, speaks: bool = True) -> Iterator[list[str]]:
+    """List fracfem's warnings, whatever the caller's filters, and pass each on to those once.
+
+    Only the rank that `speaks` shows them, but a filter that makes them errors does so on all.
+    """
     texts: list[str] = []
     filters, show = list(warnings.filters), warnings.showwarning
 
@@ -21,7 +24,8 @@ def noting_warnings() -> Iterator[list[str]]:
         elif str(message) not in texts:
             texts.append(str(message))
             with warnings.catch_warnings():
-                warnings.filters, warnings.showwarning = filters, show
+                warnings.filters = filters
+                warnings.showwarning = show if speaks else lambda *_: None
                 warnings.warn_explicit(message, category, filename, lineno)
 
     with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""How far a run has come and how long it has left: a bar on a terminal, plain lines in a log."""
+"""How far a run has come and how long it has left: a bar for a person, plain lines in a log."""
 
 import math
 import os
@@ -6,6 +6,8 @@ import sys
 from bisect import bisect_right
 from time import perf_counter
 from typing import NamedTuple
+
+from fracfem.jobs.notebook import CellBar, in_notebook
 
 BAR_WIDTH = 24
 MOST_SAMPLES = 1000
@@ -28,6 +30,28 @@ def is_terminal() -> bool:
     return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
 
 
+class Bar:
+    """Shows how much is done: in a notebook's cell, on a terminal, or as a line of a log."""
+
+    def __init__(self) -> None:
+        self._cell = CellBar() if in_notebook() else None
+        # Whether each showing replaces the last, and so may come often.
+        self.in_place = self._cell is not None or is_terminal()
+
+    def show(self, share: float, line: str) -> None:
+        drawn = f"[{'#' * int(BAR_WIDTH * share):-<{BAR_WIDTH}}] {line}"
+        if self._cell is not None:
+            self._cell.show(share, line, drawn)
+        elif self.in_place:
+            say(f"\r{drawn}\x1b[K", end="")
+        else:
+            say(line)
+
+    def close(self) -> None:
+        if self.in_place and self._cell is None:
+            say("")
+
+
 class Sample(NamedTuple):
     step: int
     t: float
@@ -39,7 +63,7 @@ class Progress:
 
     def __init__(self, end: float, steps: int | None, *, shown: bool) -> None:
         self._end, self._steps, self._shown = end, steps, shown
-        self._terminal = is_terminal()
+        self._bar = Bar()
         self._samples: list[Sample] = []
         self._started = self._printed_at = perf_counter()
         self._printed_share = 0.0
@@ -61,7 +85,7 @@ class Progress:
             left = f"about {duration(pace * (total - step))} left"
         silence = now.clock - self._printed_at
         due = silence > LOG_SOONEST and share >= self._printed_share + LOG_SHARE
-        if self._terminal or due or silence > LOG_LATEST:
+        if self._bar.in_place or due or silence > LOG_LATEST:
             self._printed_at, self._printed_share = now.clock, share
             self._print(step, t, share, left)
 
@@ -69,17 +93,12 @@ class Progress:
         if self._shown:
             share = step / self._steps if self._steps else t / self._end
             self._print(step, t, share, f"took {duration(perf_counter() - self._started)}")
-            if self._terminal:
-                say("")
+            self._bar.close()
 
     def _print(self, step: int, t: float, share: float, remark: str) -> None:
         count = f"{step}/{self._steps}" if self._steps else step
         line = f"{math.floor(100 * share):3d}%  step {count}  t = {t:.4g}  {remark}"
-        if self._terminal:
-            bar = "#" * int(BAR_WIDTH * share)
-            say(f"\r[{bar:-<{BAR_WIDTH}}] {line}\x1b[K", end="")
-        else:
-            say(line)
+        self._bar.show(share, line)
 
 
 def expected_steps(earlier: Sample, now: Sample, end: float) -> float:

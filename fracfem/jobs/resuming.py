@@ -8,17 +8,16 @@ from dataclasses import dataclass, field
 from mpi4py import MPI
 
 from fracfem.cases.case import Case
-from fracfem.errors import InputError
+from fracfem.errors import InputError, option
 from fracfem.jobs.results.folder import Folder
 from fracfem.jobs.results.records import Notes, Summary, is_legacy
-from fracfem.jobs.results.step_table import Mark, check_series
+from fracfem.jobs.results.step_table import Mark, afresh, check_series
 from fracfem.parallel import on_root
 from fracfem.storage.checkpoints.vectors import Verified, verify
 
 CHECKPOINT = "checkpoint.bin"
 LAST_STATE = ".last_state.bin"  # what the plots need, of a run that failed only in drawing them
 SERIES, ERRORS, SAMPLES = "series.csv", "errors.csv", "samples.csv"
-AFRESH = "start afresh with --overwrite in place of --resume"
 INTERPOLATE, AUTO = '"interpolate"', '"auto"'  # as an identity spells them
 LISTED, WIDTH = 3, 70  # the most changes that a refusal lists, and the longest value it shows
 
@@ -62,8 +61,9 @@ def find_start(
     if not (resume or overwrite) and present & {CHECKPOINT, SERIES}:
         reached = f", {summary['status']} at t = {summary['time']:.6g}" if "time" in summary else ""
         raise InputError(
-            f"{folder.path} holds an unfinished run{reached}. Go on with --resume, replace it "
-            "with --overwrite, or choose another folder with --output."
+            f"{folder.path} holds an unfinished run{reached}. Go on with {option('--resume')}, "
+            f"replace it with {option('--overwrite')}, or choose another folder with "
+            f"{option('--output')}."
         )
     if resume:
         _require_no_run_elsewhere(comm, folder)
@@ -95,7 +95,7 @@ def _require_no_run_elsewhere(comm: MPI.Comm, folder: Folder) -> None:
         raise InputError(
             f"The ranks do not share the folder {folder.path}: rank {rank}, on {hosts[rank]}, has "
             "a checkpoint there, and rank 0 has none. Copy that folder to rank 0's node or to a "
-            f"shared place, or {AFRESH}."
+            f"shared place, or {afresh()}."
         )
 
 
@@ -122,7 +122,7 @@ def _with_released_default(identity: dict[str, str], recorded: object) -> dict[s
 
 def _require_same(identity: dict[str, str], recorded: object, what: str) -> None:
     if not isinstance(recorded, dict):
-        raise InputError(f"{what} did not come from a case file. Move it, or {AFRESH}.")
+        raise InputError(f"{what} did not come from a case file. Move it, or {afresh()}.")
     changes = [
         f"{key} was {_shown(recorded.get(key))} and is now {_shown(identity.get(key))}"
         for key in recorded | identity
@@ -132,7 +132,7 @@ def _require_same(identity: dict[str, str], recorded: object, what: str) -> None
         more = f"; and {len(changes) - LISTED} more" if len(changes) > LISTED else ""
         raise InputError(
             f"{what} belongs to another problem: {'; '.join(changes[:LISTED])}{more}. "
-            f"Change that back, choose another folder with --output, or {AFRESH}."
+            f"Change that back, choose another folder with {option('--output')}, or {afresh()}."
         )
 
 

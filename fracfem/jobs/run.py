@@ -15,13 +15,15 @@ from fracfem.cases.building.builder import build
 from fracfem.cases.case import Case
 from fracfem.cases.reading.data_tables import warn_of_rows_left_out
 from fracfem.cases.reading.reader import CaseSource, read_case
-from fracfem.errors import InputError, RunError
+from fracfem.errors import InputError, RunError, option
 from fracfem.jobs.interrupts import Interrupts, holding_signals
+from fracfem.jobs.notebook import is_quiet, show_plots
 from fracfem.jobs.notices import noting_warnings
 from fracfem.jobs.progress import Progress, say
 from fracfem.jobs.results.folder import Folder
 from fracfem.jobs.results.recorder import NAMES, NOTHING, SAVE, STOP, Results
 from fracfem.jobs.results.records import Summary, is_legacy
+from fracfem.jobs.results.run_plots import EVERY_PLOT
 from fracfem.jobs.resuming import INTERPOLATE, find_start
 from fracfem.jobs.summary import Account, closing_lines, opening_line
 from fracfem.parallel import on_root, together
@@ -40,7 +42,7 @@ def run_case(
     *,
     overrides: Sequence[str] = (),
     output: PathLike | None = None,
-    quiet: bool = True,
+    quiet: bool | None = None,
     stop_after: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -54,11 +56,12 @@ def run_case(
         A case file, or a dictionary of its tables. Paths in a dictionary are relative to the
         working directory.
     overrides : sequence of str, optional
-        Keys to change, as for ``--set``: ``"time.steps=256"``. An empty value removes a key.
+        Keys to change, such as ``"time.steps=256"``. An empty value removes a key.
     output : str or path, optional
         The folder for the results. By default ``output.directory``, or ``results/<case name>``.
-    quiet : bool, default True
-        Whether to print nothing but warnings.
+    quiet : bool, optional
+        Whether to show nothing but warnings. That is the default, except in a notebook, where
+        the plots appear in the cell too.
     stop_after : int, optional
         Take only so many more steps, then write a checkpoint.
     resume : bool, default False
@@ -107,14 +110,17 @@ def run_case(
     """
     if resume and overwrite:
         raise InputError(
-            "--resume goes on with an unfinished run and --overwrite replaces it. Give only one."
+            f"{option('--resume')} goes on with an unfinished run and {option('--overwrite')} "
+            "replaces it. Give only one."
         )
     if stop_after is not None and stop_after < 0:
-        raise InputError(f"--stop-after takes a number of steps, 0 or more, not {stop_after}.")
-    shown = not quiet and comm.rank == 0
+        raise InputError(
+            f"{option('--stop-after')} takes a number of steps, 0 or more, not {stop_after}."
+        )
+    shown = not is_quiet(quiet) and comm.rank == 0
     with ExitStack() as stack:
         interrupts = stack.enter_context(holding_signals())
-        warnings = stack.enter_context(noting_warnings())
+        warnings = stack.enter_context(noting_warnings(speaks=comm.rank == 0))
         posed, folder = open_case(case, overrides, output, comm)
         stack.callback(folder.unlock)
         on_root(comm, folder.lock)
@@ -123,6 +129,7 @@ def run_case(
         if start.finished:
             if shown:
                 say(f"The run in {folder.path} has finished already.")
+                show_plots(folder, EVERY_PLOT)
             return start.finished
 
         posed = replace(posed, legacy=is_legacy(start.notes))
@@ -142,6 +149,7 @@ def run_case(
             summary = _Job(account, interrupts, progress).complete(stop_after)
         if shown:
             say("\n".join(closing_lines(summary, folder.path)))
+            show_plots(folder, EVERY_PLOT)
     return summary
 
 
@@ -155,7 +163,7 @@ def open_case(
     case = read_together(source, overrides, {}, comm)
     warn_of_rows_left_out(case.data)
     if output is not None and not os.fspath(output):
-        raise InputError("--output is empty. Give a folder, or '.' for this one.")
+        raise InputError(f"{option('--output')} is empty. Give a folder, or '.' for this one.")
     return case, Folder(Path(output or case.output.directory).expanduser())
 
 

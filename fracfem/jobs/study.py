@@ -1,7 +1,7 @@
 """Convergence studies: a case run at several levels, with its errors and their rates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +10,7 @@ from fracfem.cases.building.builder import Setup, build
 from fracfem.cases.building.time_steps import require_steps
 from fracfem.cases.case import Case
 from fracfem.cases.reading.reader import CaseSource
-from fracfem.errors import InputError, suggest
+from fracfem.errors import InputError, option, suggest
 from fracfem.geometry.meshes.shapes import require_cells
 from fracfem.jobs.levels import (
     Errors,
@@ -20,6 +20,8 @@ from fracfem.jobs.levels import (
     refined,
     solve_reference,
 )
+from fracfem.jobs.notebook import is_quiet, show_plots
+from fracfem.jobs.notices import noting_warnings
 from fracfem.jobs.progress import say
 from fracfem.jobs.results.folder import Folder, writing
 from fracfem.jobs.run import PathLike, open_case
@@ -56,7 +58,7 @@ def study(
     reference_steps: int | None = None,
     overrides: Sequence[str] = (),
     output: PathLike | None = None,
-    quiet: bool = True,
+    quiet: bool | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> list[Row]:
     """Measure the errors of a case and their rates, as the command ``fracfem study`` does.
@@ -77,11 +79,12 @@ def study(
     reference_steps : int, optional
         With ``refine="time"``, measure errors at the end against one run of so many steps.
     overrides : sequence of str, optional
-        Keys to change, as for ``--set``: ``"time.steps=256"``. An empty value removes a key.
+        Keys to change, such as ``"time.steps=256"``. An empty value removes a key.
     output : str or path, optional
         The folder for the results. By default ``output.directory``, or ``results/<case name>``.
-    quiet : bool, default True
-        Whether to print nothing but warnings.
+    quiet : bool, optional
+        Whether to show nothing but warnings. That is the default, except in a notebook, where
+        the plots appear in the cell too.
     comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
         The ranks that share the work. All of them must make the call.
 
@@ -113,12 +116,30 @@ def study(
     >>> round(rows[-1]["rate_l2"])
     2
     """
-    posed, folder = open_case(case, overrides, output, comm)
-    refine, named = refine.lower(), list(posed.measures.named)
+    shown = not is_quiet(quiet) and comm.rank == 0
+    with noting_warnings(speaks=comm.rank == 0):
+        posed, folder = open_case(case, overrides, output, comm)
+        tell = say if shown else lambda text: None
+        rows = _measure(posed, folder, refine.lower(), levels, reference_steps, tell, comm)
+    if shown:
+        show_plots(folder, [PLOT])
+    return rows
+
+
+def _measure(
+    posed: Case,
+    folder: Folder,
+    refine: str,
+    levels: int,
+    reference_steps: int | None,
+    tell: Callable[[str], None],
+    comm: MPI.Comm,
+) -> list[Row]:
+    """Run the levels, and write their table and its plot."""
+    named = list(posed.measures.named)
     _check_request(posed, refine, levels, reference_steps)
     on_root(comm, lambda: folder.check([TABLE, PLOT] + [MEASURED] * bool(named)))
     time, space = refine != "space", refine != "time"
-    tell = say if not quiet and comm.rank == 0 else lambda text: None
 
     setup = build(posed, comm)
     orders, reference = setup.expected_orders, None
@@ -164,36 +185,43 @@ def study(
     rate = rows[-1]["rate_l2"]
     if setup.exact and not reference and refine != "both" and rate is not None and rate < slope / 2:
         fixed = "space" if time else "time"
-        tell(f"The rate is low. If the error in {fixed} has taken over, use --refine both.")
+        both = option("--refine both")
+        tell(f"The rate is low. If the error in {fixed} has taken over, use {both}.")
     tell(f"Results are in {folder.path}")
     return rows
 
 
 def _check_request(case: Case, refine: str, levels: int, reference_steps: int | None) -> None:
     if refine not in REFINEMENTS:
-        raise InputError(f"--refine cannot be '{refine}'. {suggest(refine, REFINEMENTS)}")
+        raise InputError(
+            f"{option('--refine')} cannot be '{refine}'. {suggest(refine, REFINEMENTS)}"
+        )
+    asked = option(f"--refine {refine}")
     if not 1 <= levels <= MAX_LEVELS:
         raise InputError(
-            f"--levels must be from 1 to {MAX_LEVELS}, since each doubles the last, not {levels}."
+            f"{option('--levels')} must be from 1 to {MAX_LEVELS}, since each doubles the last, "
+            f"not {levels}."
         )
     if refine != "space" and case.time.tolerance is not None:
         raise InputError(
-            f"--refine {refine} doubles time.steps, and this case has time.tolerance in its place. "
-            "Give the case steps, or use --refine space."
+            f"{asked} doubles time.steps, and this case has time.tolerance in its place. "
+            f"Give the case steps, or use {option('--refine space')}."
         )
     if reference_steps is not None:
         if refine != "time":
-            raise InputError(f"--reference-steps goes with --refine time, not --refine {refine}.")
+            raise InputError(
+                f"{option('--reference-steps')} goes with {option('--refine time')}, not {asked}."
+            )
         if reference_steps <= (finest := (case.time.steps or 0) * 2 ** (levels - 1)):
             raise InputError(
-                f"--reference-steps must be more than the {finest} steps of the last level, "
-                f"not {reference_steps}. Four times as many is a good start."
+                f"{option('--reference-steps')} must be more than the {finest} steps of the last "
+                f"level, not {reference_steps}. Four times as many is a good start."
             )
 
 
 def _check_room(case: Case, setup: Setup, doublings: int, time: bool, space: bool) -> None:
     """Refuse now a last level that cannot fit, and not after the hours that the others take."""
-    mesh, cure = setup.domain.mesh, "Ask for fewer --levels."
+    mesh, cure = setup.domain.mesh, f"Ask for fewer {option('--levels')}."
     if space:
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
         count = cells * 2.0 ** (mesh.topology.dim * doublings)

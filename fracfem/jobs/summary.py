@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from fracfem import __version__
 from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
-from fracfem.errors import warn
+from fracfem.errors import option, warn
 from fracfem.jobs.results.recorder import Results
 from fracfem.jobs.results.records import Notes, Summary
 from fracfem.jobs.resuming import Start
@@ -151,7 +151,7 @@ def closing_lines(summary: Summary, directory: Path) -> list[str]:
         rows["error"] = f"{l2} in L2, {nodal} at the nodes, {worst} over all times"
         rows["gradient"] = f"error {_figure(error['h1'])} in L2"
     rows["results"] = str(directory)
-    advice = " Go on with --resume." if summary["status"] == "stopped" else ""
+    advice = f" Go on with {option('--resume')}." if summary["status"] == "stopped" else ""
     return [
         f"{summary['status'].capitalize()} at t = {summary['time']:.6g}.{advice}",
         *(f"  {label:10} {text}" for label, text in rows.items() if text),

@@ -87,7 +87,7 @@ def test_after_a_disk_fills_at_a_plot_resuming_only_draws(monkeypatch, drawn):
             raise OSError(errno.ENOSPC, "No space left on device")
         draw(*arguments, **options)
 
-    with monkeypatch.context() as patch, pytest.raises(fracfem.RunError, match="--resume"):
+    with monkeypatch.context() as patch, pytest.raises(fracfem.RunError, match="`resume=True`"):
         patch.setattr(FigureCanvasAgg, "print_png", filling)
         run("output.plots=true")
     assert read_summary("out")["status"] == "failed"

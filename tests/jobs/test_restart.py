@@ -107,7 +107,7 @@ def test_a_finished_run_is_left_as_it_is(case, tmp_path):
 def test_an_unfinished_run_is_replaced_only_on_request(case, tmp_path):
     run_case(case, output="out", stop_after=5)
     before = contents(tmp_path / "out")
-    with pytest.raises(InputError, match=r"unfinished run.*--resume.*--overwrite"):
+    with pytest.raises(InputError, match=r"unfinished run.*`resume=True`.*`overwrite=True`"):
         run_case(case, output="out")
     with pytest.raises(InputError, match="only one"):
         run_case(case, output="out", resume=True, overwrite=True)

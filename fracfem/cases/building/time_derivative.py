@@ -18,7 +18,7 @@ from fracfem.cases.building.points import nodes_of, summed
 from fracfem.cases.building.regions import Field, Region, Regions, at_time, region_of
 from fracfem.cases.building.translation import Coefficients, confine
 from fracfem.cases.case import Case, Distribution
-from fracfem.errors import InputError, warn
+from fracfem.errors import InputError, command, warn
 from fracfem.expressions.tree import ONE, Node
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.forms.operators import Caputo
@@ -111,7 +111,7 @@ def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coef
     if equation.kind == "fokker-planck" and memory.lowest <= 0.5:
         warn(
             f"alpha falls to {memory.lowest:.3g}, and the theory of the Fokker-Planck method needs "
-            "alpha > 1/2 everywhere. Check the result with `fracfem study`."
+            f"alpha > 1/2 everywhere. Check the result with {command('study')}."
         )
     return memory
 

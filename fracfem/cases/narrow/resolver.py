@@ -29,7 +29,7 @@ from fracfem.cases.narrow.survey import (
     misses,
     roughest_times,
 )
-from fracfem.errors import warn
+from fracfem.errors import option, warn
 from fracfem.expressions.breaks import breaks
 from fracfem.expressions.structure import polynomial_degree
 from fracfem.expressions.tree import AXES, ONE, SPACE, apply, join, number, variable
@@ -205,6 +205,7 @@ class Resolver:
             key = next(piece.key for piece in field if piece.names & SPACE)
             warn(
                 f"The mesh does not resolve `{key}`, and release 0.1.0, which began this run, put "
-                "in a wrong amount of it. The run goes on as it began. To mend it, use --overwrite."
+                f"in a wrong amount of it. The run goes on as it began. "
+                f"To mend it, use {option('--overwrite')}."
             )
         return self._legacy

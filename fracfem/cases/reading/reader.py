@@ -18,7 +18,7 @@ from fracfem.cases.reading.space_tables import read_mesh, read_space
 from fracfem.cases.reading.table import Table, keywords
 from fracfem.cases.reading.text import load, override
 from fracfem.cases.reading.time_tables import read_output, read_solver, read_time
-from fracfem.errors import InputError, suggest
+from fracfem.errors import InputError, option, suggest
 from fracfem.storage.tables.table_rows import Rows
 
 TABLES = ("parameters", *KEYS, "data", "measures", "fit")
@@ -95,8 +95,8 @@ def read_case(
     )
     for stray in sorted(scope.unused.difference(declared)):
         raise InputError(
-            f"--set parameters.{stray} would do nothing, since no expression uses it. "
-            + suggest(stray, declared)
+            f"Setting parameters.{stray} with {option('--set')} would do nothing, since no "
+            "expression uses it. " + suggest(stray, declared)
         )
     return replace(case, fit=replace(fit, document=portable(document, case))) if fit else case
 

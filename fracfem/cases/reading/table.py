@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fracfem.cases.case import KEYS
 from fracfem.cases.reading.scope import Scope, describe
-from fracfem.errors import InputError, suggest
+from fracfem.errors import InputError, option, suggest
 from fracfem.expressions.tree import Expression
 
 
@@ -55,8 +55,10 @@ class Table:
         """Refuse any of these space-separated keys, since they would do nothing."""
         for key in keys.split():
             if key in self:
-                by_command = f"or unset it with --set {self.name}.{key}="
-                raise self.error(key, f"does not apply: {reason}. Remove it, {by_command}")
+                unset = option(f"--set {self.name}.{key}=")
+                raise self.error(
+                    key, f"does not apply: {reason}. Remove it, or unset it with {unset}"
+                )
 
     def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
         return self.as_choice(key, self.get(key, default), choices)

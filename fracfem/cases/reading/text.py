@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from fracfem.cases.case import REPEATED
-from fracfem.errors import InputError
+from fracfem.errors import InputError, option
 from fracfem.expressions.parser import DECIMAL_COMMA
 from fracfem.storage.decoding import decode
 
@@ -80,13 +80,16 @@ def override(document: dict[str, object], setting: str) -> None:
     dotted, equals, text = (part.strip() for part in setting.partition("="))
     keys = [key.strip().strip("\"'") for key in re.sub(r"\[(\d+)\]", r".\1", dotted).split(".")]
     if not equals or not all(keys):
-        raise InputError(f"--set takes table.key=value, such as time.steps=256, not '{setting}'.")
+        raise InputError(
+            f"{option('--set')} takes table.key=value, such as time.steps=256, not '{setting}'."
+        )
     # The user's own names are told apart by their letter case, and keywords are not.
     keywords = 1 if keys[0].lower() == "parameters" else 3 if keys[0].lower() in REPEATED else 2
     place = 1  # of the number that picks one of several tables
     if [key.lower() for key in keys[:2]] == ["fit", "curve"]:
         keywords, place = 4 if keys[2:3] and keys[2].isdecimal() else 3, 2
     table: object = document
+    named = option(f"--set {dotted}={text}")
     for level, word in enumerate(keys):
         if isinstance(table, list) and level == place:
             if word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(table):
@@ -98,12 +101,12 @@ def override(document: dict[str, object], setting: str) -> None:
             if word.isdecimal() or len(table) != 1:
                 kind, key = ".".join(keys[:place]), "value" if place == 1 else "model"
                 raise InputError(
-                    f"--set {dotted}: the case has {len(table)} [[{kind}]] tables. "
+                    f"{named}: the case has {len(table)} [[{kind}]] tables. "
                     f"Name one by its number, counted from 1, as in {kind}.1.{key}."
                 )
             table = table[0]
         if not isinstance(table, dict):
-            raise InputError(f"--set {dotted}: `{'.'.join(keys[:level])}` is not a table.")
+            raise InputError(f"{named}: `{'.'.join(keys[:level])}` is not a table.")
         if level < keywords:
             word = next((key for key in table if key.lower() == word.lower()), word)
         if level < len(keys) - 1:
@@ -111,7 +114,7 @@ def override(document: dict[str, object], setting: str) -> None:
         elif text:
             table[word] = _value(word, text)
         elif table.pop(word, None) is None:
-            raise InputError(f"--set {dotted}= removes a key, but the case has no `{dotted}`.")
+            raise InputError(f"{named} removes a key, but the case has no `{dotted}`.")
 
 
 def _repaired(match: re.Match[str]) -> str:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracfem.errors import InputError
+from fracfem.errors import InputError, option
 from fracfem.geometry import reference
 from fracfem.geometry.formats import gmsh_checks
 from fracfem.geometry.formats.blocks import Block, Kind, assemble
@@ -45,7 +45,8 @@ def read_gmsh(
     if legacy and (fault := _legacy_fault(raw, path, size, refine, reply, scratch)):
         raise InputError(
             f"fracfem 0.1.0 made a wrong mesh from '{path}': {fault}. A run that it began on that "
-            "mesh cannot go on, and was left as it is. Start afresh, with --overwrite for a case."
+            f"mesh cannot go on, and was left as it is. "
+            f"Start afresh, with {option('--overwrite')} for a case."
         )
     gmsh_checks.review_script(raw, path, reply, size and size / 2**refine, notes)
     return raw

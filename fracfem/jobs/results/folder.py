@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from fracfem.errors import InputError, RunError
+from fracfem.errors import InputError, RunError, option
 from fracfem.jobs.results.records import Summary
 from fracfem.storage.leases import Lease, Taken, is_local
 
@@ -87,13 +87,13 @@ class Folder:
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(
                 f"Results cannot go in {self.path}: {nearest} is not a folder that you may write "
-                "in. Choose another with --output or output.directory."
+                f"in. Choose another with {option('--output')} or output.directory."
             )
         for name in sorted(names):
             if self.is_foreign(name):
                 raise InputError(
                     f"{self.path / name} is in the way, and fracfem did not write it. "
-                    "Move it, or choose another folder with --output."
+                    f"Move it, or choose another folder with {option('--output')}."
                 )
 
     def claim(self, names: Iterable[str]) -> None:
@@ -146,7 +146,7 @@ class Folder:
     def _occupied(self, whence: str) -> InputError:
         return InputError(
             f"Another run is writing in {self.path}{whence}. Wait for it, or choose another "
-            "folder with --output."
+            f"folder with {option('--output')}."
         )
 
     def _keep_ledger(self, names: set[str]) -> None:
@@ -164,7 +164,11 @@ def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cure = "Free some disk space" if full else "Check that the folder can be written"
-        when, then = ("", "try again") if t is None else (f" at t = {t:.6g}", "go on with --resume")
+        when, then = (
+            ("", "try again")
+            if t is None
+            else (f" at t = {t:.6g}", f"go on with {option('--resume')}")
+        )
         raise RunError(
             f"Results could not be written in {folder.path}{when}: {error.strerror or error}. "
             f"{cure}, then {then}."
@@ -173,7 +177,7 @@ def writing(folder: Folder, t: float | None = None) -> Iterator[None]:
         if t is None:
             raise
         raise RunError(
-            f"The run ended at t = {t:.6g}. {error} Then go on with --resume."
+            f"The run ended at t = {t:.6g}. {error} Then go on with {option('--resume')}."
         ) from error
 
 

@@ -13,7 +13,7 @@ from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
 from fracfem.cases.measures.instruments import Instruments
 from fracfem.cases.measures.track import Track
-from fracfem.errors import RunError, warn
+from fracfem.errors import RunError, option, warn
 from fracfem.jobs.results.folder import SUMMARY, SUMMARY_ROOM, Folder, writing
 from fracfem.jobs.results.frames import Frames, frame_times, sample_times
 from fracfem.jobs.results.monitor import Monitor
@@ -264,5 +264,6 @@ class Results:
             warn(
                 f"The ranks do not share the folder {path}. All results and checkpoints go to "
                 f"that of rank 0, on {host}, and a run can only be resumed where rank 0 sees them. "
-                "Copy them from there before the job ends, or give --output a shared folder."
+                f"Copy them from there before the job ends, "
+                f"or give {option('--output')} a shared folder."
             )

@@ -22,6 +22,7 @@ from fracfem.plots.png_files import (
 PANELS = ".snapshots.npz"  # the snapshots so far, kept beside a checkpoint
 PLOTS = ("field.png", "snapshots.png", "probes.png", "range.png", "steps.png")
 ERROR_PLOT, MEASURE_PLOT = "errors.png", "measures.png"
+EVERY_PLOT = (*PLOTS, MEASURE_PLOT, ERROR_PLOT)
 
 
 class Pictures:

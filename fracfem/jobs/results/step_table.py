@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracfem.errors import InputError
+from fracfem.errors import InputError, option
 
 CHUNK = 2**20
 
@@ -56,6 +56,11 @@ class Series:
         os.close(self._file)
 
 
+def afresh() -> str:
+    """Return the cure for a run that cannot be resumed."""
+    return f"start afresh with {option('--overwrite')} in place of {option('--resume')}"
+
+
 def check_series(path: Path, mark: Mark) -> None:
     """Refuse to go on from a file that does not begin with the rows of the checkpoint."""
     checksum = 0
@@ -66,5 +71,5 @@ def check_series(path: Path, mark: Mark) -> None:
     if checksum != mark.checksum:
         raise InputError(
             f"{path} was changed or removed after the checkpoint was written, so the run cannot "
-            "add to it. Put it back, or start afresh with --overwrite in place of --resume."
+            f"add to it. Put it back, or {afresh()}."
         )

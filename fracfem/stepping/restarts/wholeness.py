@@ -8,6 +8,7 @@ from types import FrameType, TracebackType
 from mpi4py import MPI
 
 from fracfem.errors import FracfemWarning, InputError, RunError
+from fracfem.signals import BorrowedSignal
 
 # These are raised on every rank alike, and only where the run is whole or can be made so.
 AGREED = (InputError, RunError, FracfemWarning)
@@ -24,6 +25,7 @@ class Wholeness:
         self._alone = comm.size == 1
         self._torn = False
         self._holding = self._interrupted = False
+        self._ctrl_c = BorrowedSignal(signal.SIGINT)
 
     def require(self) -> None:
         """Raise unless the run stands at a whole step."""
@@ -56,7 +58,7 @@ class Wholeness:
             and threading.current_thread() is threading.main_thread()
         )
         if self._holding:
-            signal.signal(signal.SIGINT, self._hold)
+            self._ctrl_c.take(self._hold)
         self._torn = True
 
     def __exit__(
@@ -64,9 +66,9 @@ class Wholeness:
     ) -> None:
         self._torn = kind is not None and not issubclass(kind, AGREED)
         if self._holding:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            self._ctrl_c.give_back()
         if self._interrupted:
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
 
     def _hold(self, number: int, frame: FrameType | None) -> None:
         self._interrupted = True
