@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfem.cases.building.builder import Setup
+from fracfem.cases.case import Case
 from fracfem.errors import InputError
 from fracfem.expressions.breaks import breaks
 from fracfem.expressions.tree import Expression, Node
@@ -88,18 +89,22 @@ class Trail:
 
     @cached_property
     def _jumps(self) -> np.ndarray:
-        """The start, and the last time before each jump in the data."""
-        case, jumps = self._case, np.zeros(1)
-        for tree in set(_trees((case.equation, case.boundaries, case.point_sources))):
-            if tree.jumps and "t" in tree.names:
-                with suppress(InputError):  # so many that no step tells them apart
-                    jumps = np.union1d(jumps, breaks(tree, case.time.end)[0])
-        return jumps
+        return jumps_of(self._case)
 
     def _largest(self, values: list[float]) -> np.ndarray:
         largest = np.array(values, float)
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         return largest
+
+
+def jumps_of(case: Case) -> np.ndarray:
+    """Return the start, and the last time before each jump in the data of a case."""
+    jumps = np.zeros(1)
+    for tree in set(_trees((case.equation, case.boundaries, case.point_sources))):
+        if tree.jumps and "t" in tree.names:
+            with suppress(InputError):  # so many that no step tells them apart
+                jumps = np.union1d(jumps, breaks(tree, case.time.end)[0])
+    return jumps
 
 
 def _sizes(changes: np.ndarray, rows: np.ndarray) -> np.ndarray:
