@@ -1,9 +1,11 @@
 """Compiling forms, with a cache that other jobs may be filling and that ranks need not share."""
 
 import re
+import shlex
 import shutil
 import sysconfig
 from collections.abc import Callable
+from functools import partial
 from os import environ
 from pathlib import Path
 
@@ -68,24 +70,32 @@ def _through_cache[T](comm: MPI.Comm, source: Source, load: Callable[[Options], 
             folder = usable_cache(jit.get_options()["cache_dir"], module)
         except Exception as error:  # UFL's errors share no narrower base
             raise _explained(f"{type(error).__name__}: {error}") from error
+    build = partial(_compile, source, module, folder)
     cached = comm.allreduce(holds(folder, module), op=MPI.LAND)
     if not cached:
-        _fill_caches(comm, source, module, folder, replace=False)
+        fill_caches(comm, build, module, folder, replace=False)
     try:
         return load(_options(folder))
     except Exception as error:  # nor do DOLFINx's
         text = comm.bcast(f"{type(error).__name__}: {error}")  # only rank 0 has the cause
         if not (cached and re.search("ImportError|ModuleNotFoundError|JIT", text)):
             raise _explained(text) from error
-    _fill_caches(comm, source, module, folder, replace=True)  # the cached library is damaged
+    fill_caches(comm, build, module, folder, replace=True)  # the cached library is damaged
     try:
         return load(_options(folder))
     except Exception as error:
         raise _explained(comm.bcast(f"{type(error).__name__}: {error}")) from error
 
 
-def _fill_caches(comm: MPI.Comm, source: Source, module: str, folder: Path, replace: bool) -> None:
-    """Compile the module into the cache of every rank that lacks it. Collective.
+def compiler() -> list[str]:
+    """Return the command of the C compiler that builds the forms."""
+    return shlex.split(environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
+def fill_caches(
+    comm: MPI.Comm, build: Callable[[bool], None], module: str, folder: Path, replace: bool
+) -> None:
+    """Call `build(replace)` wherever a rank's cache lacks the module. Collective.
 
     Rank 0 compiles first, then one rank on each node that still lacks the module, then any.
     """
@@ -94,7 +104,7 @@ def _fill_caches(comm: MPI.Comm, source: Source, module: str, folder: Path, repl
     for turn in range(3):
         with together(comm):
             if turn == own_turn and ((replace and turn < 2) or not holds(folder, module)):
-                _compile(source, module, folder, replace)
+                build(replace)
 
 
 def _compile(source: Source, module: str, folder: Path, replace: bool) -> None:
@@ -126,10 +136,10 @@ def _options(folder: Path) -> Options:
 
 def _explained(text: str) -> Exception:
     """Turn the text of a failure to compile into an error that names the cause and the cure."""
-    compiler = (environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
-    if shutil.which(compiler) is None:
+    program = compiler()[0]
+    if shutil.which(program) is None:
         return RunError(
-            f"Forms are compiled at first use, and the C compiler '{compiler}' was not found. "
+            f"Forms are compiled at first use, and the C compiler '{program}' was not found. "
             "Install one (on Debian or Ubuntu: apt install gcc python3-dev), or set CC."
         )
     if "entity_maps" in text:

@@ -45,9 +45,6 @@ class LocalVector(GivenVector):
             fem.assemble_vector(self.array, form)
         return self.array
 
-    def add_to(self, total: np.ndarray) -> None:
-        total += self.assemble()
-
 
 class Sparse:
     """A matrix that is given by its entries."""
@@ -97,10 +94,12 @@ class LocalMatrix(Sparse):
     One that is `final` is assembled once, and so can drop its zeros and its spare storage.
     """
 
-    def __init__(self, form: ufl.Form, *, final: bool = False) -> None:
+    def __init__(
+        self, form: ufl.Form, *, final: bool = False, compiled: list[fem.Form] | None = None
+    ) -> None:
         super().__init__(csr_array((0, 0)))
         self.form, self._final = form, final
-        self._forms = compile_apart(form)
+        self._forms = compile_apart(form) if compiled is None else compiled
         self._space = form.arguments()[0].ufl_function_space()
         self._storage: la.MatrixCSR | None = None
         self._action: LocalVector | None = None
@@ -112,8 +111,7 @@ class LocalMatrix(Sparse):
 
     def assemble(self) -> None:
         """Assemble the matrix into `csr`. Collective unless it has been allocated."""
-        self.__dict__.pop("column_sums", None)
-        self._columns = None
+        self._forget()
         self._storage = self._storage or self._new_storage()
         self._storage.data[:] = 0.0
         for form in self._forms:
@@ -177,6 +175,11 @@ class LocalMatrix(Sparse):
             ufl.replace(self.form, {test: fem.Constant(self._space.mesh, 1.0)})
         )
         return LocalVector(ufl.replace(form, {trial: test})) if form.arguments() else None
+
+    def _forget(self) -> None:
+        """Drop what has been found from the entries, which are about to change."""
+        self.__dict__.pop("column_sums", None)
+        self._columns = None
 
     def _new_storage(self) -> la.MatrixCSR:
         pattern = fem.create_sparsity_pattern(self._forms[0])

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from problems import VERTEX, Body
 
 from fracfem import Caputo, Interpolated
-from fracfem.assembly.equations.reactions import Residual
+from fracfem.assembly.batched.assemblers import repeated_vector
 from fracfem.assembly.matrices import LocalVector
 from fracfem.assembly.nodal import NodalValues, components
 from fracfem.forms.pointwise import Pointwise
@@ -155,13 +155,11 @@ def test_data_are_the_terms_free_of_the_unknown():
 
 
 @pytest.mark.parametrize("variant", ["gll_warped", "legendre", "bernstein"])
-def test_reactions_by_array_arithmetic_match_assembly(variant):
+def test_reactions_by_batches_of_cells_match_dolfinx(variant):
     element = basix.ufl.element(
         "P", "tetrahedron", 3, basix.LagrangeVariant[variant], discontinuous=variant == "legendre"
     )
     solid = Body(2, dim=3, element=element)
     solid.values[:] = np.random.default_rng(1).random(len(solid.values))
     form = ufl.sin(solid.u) * solid.v * dx(metadata={"quadrature_degree": 4})
-    got = np.zeros(len(solid.values))
-    Residual(form, solid.u).add_to(got)
-    assert got == pytest.approx(assembled(form), abs=1e-14)
+    assert repeated_vector(form).assemble() == pytest.approx(assembled(form), abs=1e-14)

@@ -156,7 +156,7 @@ def test_a_half_written_form_in_the_cache_is_made_again(ranks, tmp_path):
     (tmp_path / "dolfinx_jit_options.json").write_text('{"timeout": 1}')
     arguments = {"ranks": ranks, "cwd": tmp_path, "env": {"XDG_CACHE_HOME": str(tmp_path)}}
     assert python(HERE / "sweep.py", 1, **arguments).returncode == 0
-    marker = next(tmp_path.glob("fenics/*.c.cached"))
+    marker = next(tmp_path.glob("fenics/libffcx*.c.cached"))
     marker.unlink()
     os.utime(marker.with_suffix(""), (0, 0))
     done = python(HERE / "sweep.py", 1, **arguments)

@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import la
 
+from fracfem.assembly.batched.assemblers import repeated_matrix, repeated_vector
 from fracfem.assembly.clock import Clock
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.fields import State
-from fracfem.assembly.equations.reactions import Residual
 from fracfem.assembly.equations.tangents import Tangent, derivative_of
-from fracfem.assembly.matrices import LocalMatrix, LocalVector
+from fracfem.assembly.matrices import GivenVector, LocalMatrix
 from fracfem.errors import InputError
 from fracfem.forms.rewriting import Amount
 from fracfem.forms.traversal import nodes
@@ -27,7 +27,7 @@ class AmountField(DerivativeField):
     is_amount = True
     # These are made by `compile`.
     _state: State
-    _vector: Residual | LocalVector
+    _vector: GivenVector
 
     def __init__(self, amount: Amount, clock: Clock, span: float, tolerance: float) -> None:
         self.form, self._ahead = amount.form, amount.ahead
@@ -58,8 +58,8 @@ class AmountField(DerivativeField):
     def compile(self, state: State, *, plain: bool) -> Tangent:
         """Compile the amount, and return its derivative by the increment."""
         self._state = state
-        self._vector = LocalVector(self.form) if plain else Residual(self.form, self._ahead)
-        return Tangent(LocalMatrix(derivative_of(self.form, self._ahead)), self)
+        self._vector = repeated_vector(self.form, plain=plain)
+        return Tangent(repeated_matrix(derivative_of(self.form, self._ahead), plain=plain), self)
 
     def update(self, increment: np.ndarray) -> None:
         self._present = self.amount_of(self._state.offset + increment)
@@ -133,6 +133,4 @@ class AmountField(DerivativeField):
     def amount_of(self, state: np.ndarray) -> np.ndarray:
         """Return the amount that a state holds, as rows."""
         self._ahead.x.array[:] = state
-        amount = np.zeros_like(state)
-        self._vector.add_to(amount)
-        return amount
+        return self._vector.assemble().copy()

@@ -3,15 +3,15 @@
 import ufl
 from ufl.core.expr import Expr
 
+from fracfem.assembly.batched.assemblers import repeated_vector
 from fracfem.assembly.clock import Clock, timed_among
 from fracfem.assembly.equations.amounts import AmountField
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.fields import Field, InterpolantField, State
 from fracfem.assembly.equations.parts import Load, Part, Product
-from fracfem.assembly.equations.reactions import Residual
 from fracfem.assembly.equations.sources import Data, Sources
 from fracfem.assembly.equations.tangents import Tangent, tangents_of
-from fracfem.assembly.matrices import LocalMatrix, LocalVector
+from fracfem.assembly.matrices import GivenVector, LocalMatrix, LocalVector
 from fracfem.assembly.nodal import components
 from fracfem.assembly.watching import Watch
 from fracfem.forms.pointwise import number_of
@@ -66,15 +66,15 @@ class Pieces:
         known = [term for term in forms.stored if term.field not in solved]
         self.products: list[Product] = []
         self.data = self._data_of(unknown, forms.each_iteration)
-        each_step = LocalVector(forms.each_step) if forms.each_step else None
+        each_step = repeated_vector(forms.each_step, plain=plain) if forms.each_step else None
         self.sources = Sources([], [], each_step, self._data_of(known, forms.each_step, *rates))
         for term in forms.stored:
             self.add(self._compiled(term))
-        self.assembled: Residual | LocalVector | None = None
+        self.assembled: GivenVector | None = None
         self.tangents: list[Tangent] = []
         if form := forms.each_iteration:
-            self.assembled = LocalVector(form) if plain else Residual(form, u)
-            self.tangents = list(tangents_of(form, self.fields))
+            self.assembled = repeated_vector(form, plain=plain)
+            self.tangents = list(tangents_of(form, self.fields, plain=plain))
         self.tangents += [field.compile(self.state, plain=plain) for field in self.amounts]
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from fracfem.assembly.clock import Clock, Timed
 from fracfem.assembly.equations.fields import InterpolantField
 from fracfem.assembly.equations.parts import Load, Product
-from fracfem.assembly.matrices import LocalVector
+from fracfem.assembly.matrices import GivenVector
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Sources:
 
     loads: list[Load]
     products: list[Product]
-    assembled: LocalVector | None
+    assembled: GivenVector | None
     data: Data
 
     def averaged(self, times: Sequence[tuple[float, float]]) -> np.ndarray | None:

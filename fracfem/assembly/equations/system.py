@@ -234,8 +234,7 @@ class System:
 
     def _assemble(self) -> np.ndarray:
         assert self._pieces.assembled is not None
-        self.assembled[:] = 0.0
-        self._pieces.assembled.add_to(self.assembled)
+        self.assembled[:] = self._pieces.assembled.assemble()
         return self.assembled
 
     def _summed(self, terms: list[tuple[Product, np.ndarray]]) -> np.ndarray:

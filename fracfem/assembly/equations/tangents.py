@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from fracfem.assembly.batched.assemblers import repeated_matrix
 from fracfem.assembly.equations.fields import Field
 from fracfem.assembly.equations.parts import Product
 from fracfem.assembly.matrices import LocalMatrix
@@ -30,11 +31,11 @@ class Tangent(Product):
         entries[~np.isfinite(entries)] = 0.0
 
 
-def tangents_of(form: ufl.Form, fields: Iterable[Field]) -> Iterator[Tangent]:
+def tangents_of(form: ufl.Form, fields: Iterable[Field], *, plain: bool) -> Iterator[Tangent]:
     """Compile a tangent for each of the fields that the form depends on."""
     for field in fields:
         if (derivative := derivative_of(form, field.function)).arguments():
-            yield Tangent(LocalMatrix(derivative), field)
+            yield Tangent(repeated_matrix(derivative, plain=plain), field)
 
 
 def derivative_of(form: ufl.Form, function: fem.Function | ufl.Coefficient) -> ufl.Form:

@@ -85,7 +85,7 @@ class Equation:
         self.subfields = Subfields(self.space)
         resolution = (self.clock, span, settings.kernel_tolerance)
         self.derivatives = [
-            ProjectedField(slot, *resolution, numbering)
+            ProjectedField(slot, *resolution, numbering, plain=settings.plain)
             if slot.operator.projected
             else DerivativeField(slot, *resolution)
             for slot in self.rewritten.slots

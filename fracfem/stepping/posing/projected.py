@@ -9,11 +9,13 @@ import math
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives
 
+from fracfem.assembly.batched.assemblers import repeated_matrix, repeated_vector
 from fracfem.assembly.clock import Clock
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.fields import Slope
-from fracfem.assembly.matrices import LocalMatrix, LocalVector
+from fracfem.assembly.matrices import GivenVector, LocalMatrix
 from fracfem.assembly.numbering import Numbering
 from fracfem.forms.rewriting import Slot
 from fracfem.history.readings import Terms
@@ -29,14 +31,21 @@ class ProjectedField(DerivativeField):
     _channels: list[fem.Function]
     _leads: fem.Constant
     _log_reference: fem.Constant
-    _load: LocalVector
+    _load: GivenVector
     _weighted: LocalMatrix
     _mass: LocalMatrix
 
     def __init__(
-        self, slot: Slot, clock: Clock, span: float, tolerance: float, numbering: Numbering
+        self,
+        slot: Slot,
+        clock: Clock,
+        span: float,
+        tolerance: float,
+        numbering: Numbering,
+        *,
+        plain: bool,
     ) -> None:
-        self._numbering = numbering
+        self._numbering, self._plain = numbering, plain
         # Whether the forms hold the present step, and the leads for which `_weighted` was made.
         self._loaded = False
         self._assembled: tuple[tuple[float, ...], float] | None = None
@@ -69,8 +78,9 @@ class ProjectedField(DerivativeField):
         lead = sum(term * self._leads[index] for index, term in enumerate(basis))
         w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         dx = ufl.Measure("dx", V.mesh, metadata={"quadrature_degree": order.quadrature_degree})
-        self._load = LocalVector(scale * ufl.inner(past, v) * dx)
-        self._weighted = LocalMatrix(scale * lead * ufl.inner(w, v) * dx)
+        load, weighted = scale * ufl.inner(past, v) * dx, scale * lead * ufl.inner(w, v) * dx
+        self._load = repeated_vector(expand_derivatives(load), plain=self._plain)
+        self._weighted = repeated_matrix(expand_derivatives(weighted), plain=self._plain)
         self._mass = LocalMatrix(ufl.inner(w, v) * dx, final=True)
         self.close()
 
