@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fracfem.jobs.run import run_case
     from fracfem.jobs.study import study
     from fracfem.schemes import BDF, GNGF2, L1, L2, Alikhanov, BNTheta, CrankNicolson, Trapezoidal
-    from fracfem.schemes.grids import Adaptive, Graded, Uniform
+    from fracfem.schemes.grids import Adaptive, Automatic, Graded, Uniform
     from fracfem.schemes.kernels import Orders
     from fracfem.stepping.march import march, solve
     from fracfem.stepping.posing.point_sources import PointSource
@@ -21,10 +21,10 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"  # pyproject.toml reads it from here
 
 __all__ = [
-    "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "BNTheta", "Caputo", "CrankNicolson",
-    "Dirichlet", "Extrapolated", "FracfemWarning", "Graded", "InputError", "Interpolated", "Lagged",
-    "Orders", "Periodic", "PointSource", "Problem", "RiemannLiouville", "RunError", "Trapezoidal",
-    "Uniform", "march", "read_mesh", "run_case", "solve", "study",
+    "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "Automatic", "BNTheta", "Caputo",
+    "CrankNicolson", "Dirichlet", "Extrapolated", "FracfemWarning", "Graded", "InputError",
+    "Interpolated", "Lagged", "Orders", "Periodic", "PointSource", "Problem", "RiemannLiouville",
+    "RunError", "Trapezoidal", "Uniform", "march", "read_mesh", "run_case", "solve", "study",
 ]  # fmt: skip
 
 # MPI must be loaded before DOLFINx is. Where it is missing, the command line says what to install.
@@ -40,7 +40,7 @@ _HOMES = {
     "geometry.meshes.loading": "read_mesh",
     "forms.operators": "Caputo Extrapolated Interpolated Lagged RiemannLiouville",
     "schemes": "BDF GNGF2 L1 L2 Alikhanov BNTheta CrankNicolson Trapezoidal",
-    "schemes.grids": "Adaptive Graded Uniform",
+    "schemes.grids": "Adaptive Automatic Graded Uniform",
     "schemes.kernels": "Orders",
     "assembly.constraints": "Dirichlet Periodic",
     "stepping.march": "march solve",

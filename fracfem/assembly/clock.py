@@ -25,6 +25,8 @@ class Clock:
         self._value = np.zeros(()) if t is None else t.value
         self._shown: dict[int, float] = {}
         self.update: Update | None = None
+        # For times within rounding of a jump in the data: the last time before it.
+        self.stand_ins: dict[float, float] = {}
 
     @property
     def has_update(self) -> bool:
@@ -40,7 +42,7 @@ class Clock:
 
         Whoever reads data lists the `timed` coefficients among them, even if there are none.
         """
-        self._value[()] = time
+        self._value[()] = time = self.stand_ins.get(time, time)
         if timed is None:
             return
         if self.update is not None:

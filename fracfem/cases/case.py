@@ -102,7 +102,8 @@ class Time:
     end: float
     steps: int | None
     tolerance: float | None
-    scheme: str
+    accuracy: float | None = None
+    scheme: str | None  # None with an accuracy
     theta: float | None
     grading: float | None  # None leaves it to the scheme and the order
     corrections: str | tuple[float, ...] | None
@@ -114,7 +115,7 @@ class Time:
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    tolerance: float
+    tolerance: float | None  # None lets it follow the accuracy
     plain: bool
     petsc: dict[str, str | int | float | bool]
 
@@ -128,6 +129,21 @@ class Output:
     samples: tuple[float, ...] | int | None  # times, or a count of even ones
     plots: bool
     checkpoint_seconds: float
+
+    def frame_times(self, end: float) -> list[float]:
+        """Return the times of the saved fields."""
+        return _even(self.frames or 0, end) if self.times is None else sorted(set(self.times))
+
+    def sample_times(self, end: float) -> list[float]:
+        """Return the times of samples.csv, which by default are those of the fields."""
+        if self.samples is None:
+            return self.frame_times(end)
+        return _even(self.samples, end) if isinstance(self.samples, int) else list(self.samples)
+
+
+def _even(count: int, end: float) -> list[float]:
+    """Return so many times from the start to the end. A single one is the last."""
+    return [end * (k / (count - 1)) for k in range(count)] if count > 1 else [end][:count]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,24 +19,26 @@ EVEN_SAMPLES, EARLY_SAMPLES, EARLIEST = 4096, 500, 1e-12
 type Label = Callable[[np.ndarray], np.ndarray]
 
 
-def breaks(tree: Node, end: float) -> tuple[np.ndarray, np.ndarray]:
+def breaks(tree: Node, end: float, straight: float | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the last time before each jump, and before each bend of a table, up to `end`.
 
-    Only those are found that are the same at every place.
+    Only those are found that are the same at every place. A caller that weighs the rows of tables
+    itself gives `straight` in place of STRAIGHT, and gets any number of their jumps.
     """
     early = np.geomspace(EARLIEST, 1, EARLY_SAMPLES)
     times = end * np.union1d(np.linspace(0, 1, EVEN_SAMPLES + 1)[1:], early)
     found = {True: np.empty(0), False: np.empty(0)}
     for node in tree.walk():
-        for label, is_jump in _labels(node):
-            before = _changes(label, times, MAX_JUMPS if is_jump else np.inf)
+        for label, is_jump in _labels(node, straight or STRAIGHT):
+            weighed = straight is not None and isinstance(node.operation, Lookup)
+            before = _changes(label, times, MAX_JUMPS if is_jump and not weighed else np.inf)
             found[is_jump] = np.union1d(found[is_jump], before)
             # What is made of this part is then tried in each of its pieces, however short.
             times = np.union1d(times, np.append(before, np.nextafter(before, np.inf)))
     return found[True], found[False]
 
 
-def _labels(node: Node) -> Iterator[tuple[Label, bool]]:
+def _labels(node: Node, straight: float) -> Iterator[tuple[Label, bool]]:
     """Yield a label for each way in which a node breaks, and whether it jumps there."""
     operation, operands = node.operation, node.operands
     if isinstance(operation, Lookup) and (grid := operation.grid):
@@ -44,7 +46,7 @@ def _labels(node: Node) -> Iterator[tuple[Label, bool]]:
             if operand.names == {"t"}:
                 knots = grid.changes(axis)
                 if len(knots) > FEW_BENDS and not grid.steps:
-                    knots = grid.outline(axis, STRAIGHT)
+                    knots = grid.outline(axis, straight)
                 piece = partial(_piece, knots)
                 yield partial(_applied, piece, (operand,)), grid.steps
     elif node.names == {"t"} and operation in (*COMPARISONS, "floor", "ceil", "mod"):
@@ -70,8 +72,8 @@ def _changes(label: Label, times: np.ndarray, limit: float) -> np.ndarray:
     while (differs := labels[0] != labels[1]).any():
         if differs.sum() + sum(map(len, found)) > limit:
             raise InputError(
-                f"The data jump more than {MAX_JUMPS:,} times, and adaptive steps must stop at "
-                'each. Give `time.steps` in place of a tolerance, or read a table as "linear".'
+                f"The data jump more than {MAX_JUMPS:,} times, and steps that are chosen must "
+                'stop at each. Give `time.steps`, or read a table as "linear".'
             )
         middle = ends.mean(axis=0)
         wide = differs & (ends[0] < middle) & (middle < ends[1])

@@ -144,7 +144,7 @@ class Translator:
     def _tabulated(self, node: Node) -> Expr:
         foreseen = partial(breaks, node) if node.pieced else None
         if node.names == {"t"}:
-            return TimedConstant(self._mesh, lambda t: float(node.evaluate(t=t)), foreseen)
+            return TimedConstant(self._mesh, lambda t: node.evaluate(t=t), foreseen)
         if "t" in node.names:
             return TimedFunction(self._store(), node.at, foreseen)
         function = FixedFunction(self._store())

@@ -1,7 +1,7 @@
 """UFL expressions as NumPy arithmetic, for those that need only values at a point."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import cast
 
 import numpy as np
@@ -88,14 +88,16 @@ class Pointwise:
         expression: Expr,
         points: Callable[[], np.ndarray] | None = None,
         reader: Callable[[Expr], Callable[[], np.ndarray]] | None = None,
+        given: Mapping[Expr, Callable[[], np.ndarray]] | None = None,
     ) -> None:
         """Plan the evaluation, and compute at once whatever cannot change.
 
         `points` gives the coordinates by row, and `reader(function)` its values at them.
+        `given` has what stands in for some of the constants and functions.
         """
         self._values: list[Values] = []
         self._program: list[tuple[int, Callable[..., Values], list[int]]] = []
-        self._reader, self._points = reader, points
+        self._reader, self._points, self._given = reader, points, given or {}
         places: dict[Expr, int] = {}
         varying: set[int] = set()
         for node in nodes(expression):
@@ -132,6 +134,8 @@ class Pointwise:
     def _task(self, node: Expr) -> tuple[Callable[..., Values], bool]:
         """Return the function that computes a node, and whether what it reads may change."""
         points = self._points
+        if not node.ufl_operands and node in self._given:
+            return self._given[node], True
         if entry := _entry(node):
             whole, index = entry
             if isinstance(whole, ufl.Constant):

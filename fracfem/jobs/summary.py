@@ -18,6 +18,7 @@ from fracfem.errors import option, warn
 from fracfem.jobs.results.recorder import Results
 from fracfem.jobs.results.records import Notes, Summary
 from fracfem.jobs.resuming import Start
+from fracfem.stepping.control.automatic.spreads import FINEST
 from fracfem.stepping.iterator import Run
 
 SHOWN_PROBES = 8
@@ -84,8 +85,10 @@ class Account:
             warn("`equation.exact` is not finite at some steps, so `max_all_times` is not known.")
         if self.case.legacy:
             measured["begun_by"] = "0.1.0"
-        if self.case.time.tolerance is not None:
+        if self.case.time.steps is None:
             measured["rejected_steps"] = run.rejected
+        if run.estimated_error is not None:
+            measured["estimated_error"] = run.estimated_error
         return {
             "steps": int(run.index),
             "time": float(run.t),
@@ -103,12 +106,13 @@ class Account:
 
     def _check_bounds(self, low: float, high: float, lowest: float, highest: float) -> bool:
         # A solve is only this accurate, so a smaller excess says nothing about the scheme.
-        slack = self.case.solver.tolerance * max(abs(lowest), abs(highest))
+        slack = (self.case.solver.tolerance or FINEST) * max(abs(lowest), abs(highest))
+        slack += (self.case.time.accuracy or 0.0) * (highest - lowest)
         if low - slack <= lowest and highest <= high + slack:
             return True
         if self.case.space.method == "galerkin":
             cure = 'set space.method = "lumped", and use the scheme l1'
-        elif self.case.time.scheme != "l1":
+        elif self.case.time.scheme not in ("l1", None):
             cure = "use the scheme l1"
         else:
             cure = "mend the mesh if it was warned of, or else take shorter steps"
@@ -128,10 +132,13 @@ def opening_line(case: Case, setup: Setup, run: Run) -> str:
     size = setup.domain.mesh.comm.size
     ranks = "1 rank" if size == 1 else f"{size} ranks"
     steps = f"{case.time.steps:,} steps" if case.time.steps else "adaptive steps"
+    steps += f" of {setup.scheme.name}"
+    if case.time.accuracy is not None:
+        steps = f"automatic steps for an accuracy of {case.time.accuracy:g},"
     resumed = f", from step {run.index:,} at t = {run.t:.6g}" if run.index else ""
     return (
         f"{case.name}: {count_dofs(setup):,} unknowns on {ranks}, "
-        f"{steps} of {setup.scheme.name} to t = {case.time.end:g}{resumed}"
+        f"{steps} to t = {case.time.end:g}{resumed}"
     )
 
 
@@ -150,6 +157,12 @@ def closing_lines(summary: Summary, directory: Path) -> list[str]:
         l2, nodal, worst = (_figure(error[key]) for key in ("l2", "max", "max_all_times"))
         rows["error"] = f"{l2} in L2, {nodal} at the nodes, {worst} over all times"
         rows["gradient"] = f"error {_figure(error['h1'])} in L2"
+    if "estimated_error" in summary:
+        rows["estimate"] = (
+            f"error {summary['estimated_error']:.1e} of the spread of u, after "
+            f"{summary['steps']:,} steps. That is the error in time alone:\n"
+            f"{'':13}`fracfem study CASE --refine space --levels 3` finds that of the mesh."
+        )
     rows["results"] = str(directory)
     advice = f" Go on with {option('--resume')}." if summary["status"] == "stopped" else ""
     return [

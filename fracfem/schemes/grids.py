@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
 from fracfem.errors import InputError
+from fracfem.frozen import store
 from fracfem.schemes.checks import require_count, require_positive
 
 # Weights grow like 1/step, and must leave room below the largest float.
@@ -18,6 +20,10 @@ TIE_MARGIN = 1 + 1e-9
 OPEN_SPAN = 1e8
 # Times that lie within this share of a step from those of equal steps count as equal steps.
 UNEVENNESS = 1e-9
+# Times that differ by this share count as one.
+SAME_TIME = 1e-12
+# The finest and the coarsest accuracy that may be asked for, and the one that is taken otherwise.
+ACCURACIES, DEFAULT_ACCURACY = (1e-9, 0.1), 1e-4
 
 
 @dataclass(frozen=True)
@@ -163,6 +169,82 @@ class Adaptive(Open):
         require_positive("tolerance", self.tolerance)
 
 
+@dataclass(frozen=True)
+class Automatic(Open):
+    """A grid whose steps, and their order, are chosen during the run to meet an accuracy.
+
+    At `end` and at each of `times`, the error in time at every node is at most `accuracy` times the
+    spread of u: its greatest value less its least, over the whole run. In a system this holds for
+    each field. The run's `estimated_error` is its own estimate of that ratio. It takes no scheme.
+
+    Parameters
+    ----------
+    end : float
+        The last time, above 0.
+    accuracy : float, default 1e-4
+        From 1e-9 to 0.1. A hundred times finer takes about twice the steps.
+    times : list of float, optional
+        Further times at which u is wanted, from 0 to `end`. A step ends on each. Other steps may be
+        less accurate, above all just after the start and after a jump in the data.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range.
+
+    Warns
+    -----
+    FracfemWarning
+        From the run, if its estimate ends above `accuracy`, as it may in a chaotic problem.
+
+    Examples
+    --------
+    With α = 1/2, the solution of Dᵅu + u = 0 from u = 1 is exp(t) erfc(√t): 0.4275836 at t = 1.
+
+    >>> import fracfem, ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> problem = fracfem.Problem((fracfem.Caputo(u, 0.5) + u) * v * ufl.dx, u)
+    >>> run = fracfem.solve(problem, fracfem.Automatic(end=1.0, accuracy=1e-7))
+    >>> print(f"{u.x.array[0]:.6f}", run.estimated_error < 1e-7)
+    0.427584 True
+    """
+
+    accuracy: float = DEFAULT_ACCURACY
+    times: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        require_positive("end", self.end)
+        require_positive("accuracy", self.accuracy)
+        if not ACCURACIES[0] * (1 - SAME_TIME) <= self.accuracy <= ACCURACIES[1]:
+            raise InputError(
+                f"`accuracy` must lie between {ACCURACIES[0]:g} and {ACCURACIES[1]:g}, but is "
+                f"{self.accuracy:g}. It is a share of the spread of u."
+            )
+        times = list(self.times) if np.iterable(self.times) else None
+        if times is None or not all(isinstance(time, Real) for time in times):
+            raise InputError(f"`times` must be a list of numbers, but is {self.times!r}.")
+        for time in times:
+            if not 0 <= time <= self.end * (1 + SAME_TIME):
+                raise InputError(
+                    f"`times` must lie between 0 and the end, {self.end:g}, but one is {time:g}."
+                )
+        store(self, times=tuple(sorted({float(min(time, self.end)) for time in times})))
+
+    @property
+    def landings(self) -> Sequence[float]:
+        """Those of the `times` on which a step must end."""
+        return self.times
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The bounds that u is known to keep, if any."""
+        return None
+
+
 type Grid = Uniform | Graded | Open | Sequence[float] | np.ndarray
 
 
@@ -211,8 +293,8 @@ def _times_of(grid: Grid) -> np.ndarray:
         times = np.zeros(0)
     if times.ndim != 1 or not times.any():
         raise InputError(
-            "The time grid must be Uniform, Graded, Adaptive or a list of increasing times, "
-            f"but is {grid!r}."
+            "The time grid must be Automatic, Uniform, Graded, Adaptive or a list of increasing "
+            f"times, but is {grid!r}."
         )
     if times[0] != 0:
         times = np.concatenate([[0.0], times])

@@ -193,13 +193,13 @@ class Kernel:
         """Whether it is the ordinary derivative, which has no memory."""
         return all(order == 1 for order in self.orders)
 
-    def scaled(self, level: int, t: np.ndarray) -> np.ndarray:
+    def scaled(self, level: int | np.ndarray, t: np.ndarray) -> np.ndarray:
         """Return Kₗ(t) / tˡ for l = `level`, taken as 0 at t = 0."""
         alpha = self.alpha
         values = np.where(t > 0, t, 1.0) ** -alpha * rgamma(level + 1 - alpha) * (t > 0)
         if not self.tempering:
             return values
-        if level == 0:
+        if not np.any(level):
             return values * np.exp(-self.tempering * t)
         return values * hyp1f1(1 - alpha, level + 1 - alpha, -self.tempering * t)
 

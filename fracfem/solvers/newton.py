@@ -23,6 +23,8 @@ from fracfem.solvers.renewal import Renewal
 # A guess that leaves so few corrections was the root. Any other may have led to a false one, if it
 # moved a subfield by more than this share of its spread.
 GOOD_GUESS, BOLD = 2, 0.2
+# A correction that serves only an estimate reduces its residual by this factor.
+ROUGH_SOLVE = 1e-2
 
 # Gives a guess at the increment, and perhaps one at the terms that would have to be assembled.
 type Guess = Callable[[], tuple[np.ndarray, np.ndarray | None]]
@@ -80,6 +82,23 @@ class Newton:
             algebra.check_balance(increment)
             algebra.nullspace.normalise(increment, state.offset)
         self.sizes.keep()
+
+    def correction_at(self, increment: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Return a rough correction near the step just solved, and whether it is exact.
+
+        Rows that are not finite there are left out.
+        """
+        algebra, renewal = self.algebra, self._renewal
+        residual = algebra.residual(increment)
+        residual[~np.isfinite(residual)] = 0.0
+        if self._snes or renewal.drift()[1] >= 1:  # the solver's matrix is another one
+            algebra.assemble()
+            renewal.install()
+        correction = algebra.correction(residual, ROUGH_SOLVE)
+        if algebra.subfields.count == 1:
+            correction *= renewal.drift()[0]
+        exact = self._system.steady and renewal.is_unchanged and not self._system.approximate
+        return correction, exact
 
     def forget(self) -> None:
         """Drop the Jacobian, which an interruption may have left half made."""

@@ -35,7 +35,7 @@ class Extrapolation:
 
     def push(self, increment: np.ndarray) -> None:
         """Take in a step that has been accepted."""
-        if not self._newton.wants_guess:
+        if not self._newton.wants_guess and self._timeline.fixed:
             self._count = 0
             return
         self._increments[self._count % DEGREE] = increment
@@ -43,10 +43,19 @@ class Extrapolation:
         self._last_terms[:] = self._assembled
         self._count += 1
 
-    def guess(self, step: int, tolerance: float) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the increment, and the assembled terms if they can be foreseen."""
+    def guess(
+        self, step: int, tolerance: float, forecasts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the increment, and the assembled terms if they can be foreseen.
+
+        A control may give its own `forecasts`: weights by degree, and by the age of an increment.
+        """
         chord = self._newton.chord
-        weights = self._weights(step, chord.first_correction / tolerance)
+        if forecasts is None:
+            weights = self._weights(step, chord.first_correction / tolerance)
+        else:
+            ages = 1 + (self._count - 1 - np.arange(DEGREE)) % DEGREE
+            weights = forecasts[min(len(forecasts) - 1, self._count), ages]
         if len(self._assembled) and self._count > DEGREE and chord.corrections < ROUGH:
             return weights @ self._increments, self._last_terms + weights @ self._terms
         return weights @ self._increments, None

@@ -39,10 +39,10 @@ class Histories:
                 key = field if field.is_amount else field.operator.tempering
                 self._groups.setdefault(key, []).append(field)
         self.histories = [self._history(group) for group in self._groups.values()]
-        self._pairs = list(zip(self.histories, self._groups.values(), strict=True))
+        self.pairs = list(zip(self.histories, self._groups.values(), strict=True))
         self._moving = [field for field in derivatives if field.order.moves]
         self._updated = [field for field in derivatives if field.order.follows_update]
-        for history, group in self._pairs:
+        for history, group in self.pairs:
             history.plans_ahead = not any(field.order.moves for field in group)
 
     @property
@@ -63,7 +63,7 @@ class Histories:
     def allocate(self, layout: Layout, anchors: dict[Anchor, np.ndarray]) -> None:
         for field in self._local:
             field.start(anchors)
-        for history, group in self._pairs:
+        for history, group in self.pairs:
             history.allocate(layout, group[0].start(anchors))
 
     def load(self, step: int, rule: Rule | None = None) -> None:
@@ -74,7 +74,7 @@ class Histories:
         for field in self._local:
             lead = sum(field.reading.shares) / self.rule.timeline.size(step)
             field.load(Terms(NO_ROWS, NO_ROWS, np.array([lead])))
-        for history, group in self._pairs:
+        for history, group in self.pairs:
             for index, field in enumerate(group):
                 field.load(history.terms(index) if rule is None else history.terms_by(index, rule))
 
@@ -98,14 +98,14 @@ class Histories:
         """Add the step by which u has come to this state."""
         for field in self._local:
             field.remembered(increment, state)
-        for history, group in self._pairs:
+        for history, group in self.pairs:
             history.push(group[0].remembered(increment, state))
 
     def amend(self, change: np.ndarray, state: np.ndarray) -> None:
         """Add a change to the last step."""
         for field in self._local:
             field.remembered(change, state)
-        for history, group in self._pairs:
+        for history, group in self.pairs:
             history.amend(group[0].remembered(change, state))
 
     def saved(self) -> list[np.ndarray]:
@@ -119,7 +119,7 @@ class Histories:
             field.restored(rows)
 
     def _rows(self) -> list[tuple[DerivativeField, list[np.ndarray]]]:
-        remembering = [(group[0], history.arrays()) for history, group in self._pairs]
+        remembering = [(group[0], history.arrays()) for history, group in self.pairs]
         return [*((field, []) for field in self._local), *remembering]
 
     def first_increments(self) -> np.ndarray:
@@ -156,7 +156,7 @@ class Histories:
         return bool(changed)
 
     def _reread(self) -> None:
-        for history, group in self._pairs:
+        for history, group in self.pairs:
             history.readings = [field.reading for field in group]
             history.replan()
 
@@ -180,9 +180,15 @@ class Histories:
         readings = [field.reading for field in group]
         if self.tolerance is None:
             return History(self.rule, readings, None, 0)
-        kernels = [reading.kernel for reading in readings]
+        kernels = kernels_of(group)
         lattice = checked_lattice(self.tolerance, 2 if max(f.order.high for f in group) > 1 else 1)
-        window = self.rule.window(kernels, lattice, self.tolerance)
-        if any(field.order.may_change for field in group):
-            kernels.append(Kernel((0.5,), kernels[0].tempering))  # an order of 1 may yet be lowered
+        window = self.rule.window(kernels[: len(group)], lattice, self.tolerance)
         return History(self.rule, readings, self.rule.banks(kernels, lattice, window), window)
+
+
+def kernels_of(group: Sequence[DerivativeField]) -> list[Kernel]:
+    """Return the kernels that the history of some derivatives must serve."""
+    kernels = [field.reading.kernel for field in group]
+    # A whole order has no memory, but it may yet be lowered.
+    lowered = {(1.5 if f.order.high > 1 else 0.5,) for f in group if f.order.may_change}
+    return kernels + [Kernel(orders, kernels[0].tempering) for orders in sorted(lowered)]

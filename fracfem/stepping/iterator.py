@@ -67,7 +67,10 @@ class Run:
     finished : bool
         Whether that is the end time.
     rejected : int
-        The adaptive steps that were tried and not kept.
+        The chosen steps that were tried and not kept.
+    estimated_error : float or None
+        With `Automatic` steps, the largest error in time at the times asked for so far, as a share
+        of the spread of u.
     history_vectors : int
         The most solution-sized vectors that the history has held at once.
     iterations : dict
@@ -141,7 +144,7 @@ class Run:
             if self._update is not None:
                 equation.clock.update = self._update
                 self._update.keep_steady(equation.rewritten.remembered)
-            rule = rule_for(scheme, self._timeline, [part.reading for part in equation.derivatives])
+            rule = rule_for(scheme, grid, timeline, [part.reading for part in equation.derivatives])
             self._rate = initial_rate(equation)
             histories = self._histories = Histories(
                 equation.derivatives, rule, settings.compression
@@ -182,8 +185,10 @@ class Run:
                 if self.index == 0:  # the user may have set other initial data since
                     self._stepper = None
                 stepper = self._started()
-                changed, self._changed = stepper.prepare(self._changed), False
+                changed, self._changed = self._control.prepare(stepper, self._changed), False
             self._wholeness.attempt(partial(self._step, stepper, changed), self._undo)
+        if self.finished:
+            self._control.finish()
         iterations = self._equation.iterations["nonlinear"] - before
         return Step(stepper.index, self.t, self._timeline.size(stepper.index), iterations)
 
@@ -216,13 +221,18 @@ class Run:
 
     @property
     def rejected(self) -> int:
-        """The adaptive steps that were tried and not kept."""
+        """The chosen steps that were tried and not kept."""
         return self._control.rejected
 
     @property
     def history_vectors(self) -> int:
         """The most solution-sized vectors that the history has held at once."""
-        return self._histories.vectors
+        return self._histories.vectors + self._control.count_of_vectors
+
+    @property
+    def estimated_error(self) -> float | None:
+        """The estimate of `Automatic` steps for their error, as a share of the spread of u."""
+        return self._control.estimated_error
 
     @property
     def iterations(self) -> dict[str, int]:

@@ -5,23 +5,24 @@ from collections.abc import Callable
 from typing import Literal, TypedDict, Unpack
 
 from fracfem.errors import InputError
-from fracfem.schemes.grids import Grid
+from fracfem.schemes.grids import Automatic, Grid
 from fracfem.schemes.l1 import L1
+from fracfem.schemes.polynomial.rule import Polynomials
 from fracfem.schemes.rules import Scheme
 from fracfem.solvers.linear.options import PetscOptions
+from fracfem.stepping.control.automatic.course import Course
+from fracfem.stepping.control.automatic.tolerances import COARSEST_SOLVE, kernel_tolerance
 from fracfem.stepping.iterator import Run
 from fracfem.stepping.posing.problem import Problem
 from fracfem.stepping.settings import DEFAULT_TOLERANCE, Settings
-
-DEFAULT_SCHEME = L1()
 
 
 class MarchOptions(TypedDict, total=False):
     """The keywords of `march`."""
 
     history: Literal["compressed", "direct"]
-    history_tolerance: float
-    tolerance: float
+    history_tolerance: float | None
+    tolerance: float | None
     petsc_options: PetscOptions | None
     resume: str | os.PathLike | None
     plain: bool
@@ -31,11 +32,11 @@ class MarchOptions(TypedDict, total=False):
 def march(
     problem: Problem,
     grid: Grid,
-    scheme: Scheme = DEFAULT_SCHEME,
+    scheme: Scheme | None = None,
     *,
     history: Literal["compressed", "direct"] = "compressed",
-    history_tolerance: float = DEFAULT_TOLERANCE,
-    tolerance: float = DEFAULT_TOLERANCE,
+    history_tolerance: float | None = None,
+    tolerance: float | None = None,
     petsc_options: PetscOptions | None = None,
     resume: str | os.PathLike | None = None,
     plain: bool = False,
@@ -50,14 +51,15 @@ def march(
     ----------
     problem : Problem
         The weak form, its unknown and its boundary conditions.
-    grid : Uniform, Graded, Adaptive or list of float
+    grid : Automatic, Uniform, Graded, Adaptive or list of float
         The times. Those in a list increase, and need not include 0.
     scheme : Scheme, default L1()
-        How the derivatives are discretised, such as `L2()` or `BDF(3)`.
+        How the derivatives are discretised, such as `L2()` or `BDF(3)`. `Automatic` takes none.
     history : "compressed" or "direct", default "compressed"
         A few dozen vectors hold a compressed past. A direct one is exact, and has one a step.
     history_tolerance : float, default 1e-8
-        The relative error of the compressed kernel, from about 1e-13 to 0.1.
+        The relative error of the compressed kernel, from about 1e-13 to 0.1. Its default, and
+        that of `tolerance`, follows the accuracy of `Automatic` steps.
     tolerance : float, default 1e-8
         The accuracy of each step's solve. A step is accepted only when every row of its true
         residual is below what that row's time derivative would give if its own field or component
@@ -106,10 +108,24 @@ def march(
         raise InputError(
             f"Give a `fracfem.Problem(F, u, bcs)`, and not a {type(problem).__name__}."
         )
+    chosen = grid.chosen_for if isinstance(grid, Course) else grid
+    defaults = DEFAULT_TOLERANCE, DEFAULT_TOLERANCE
+    if isinstance(chosen, Automatic):
+        if scheme not in (None, Polynomials()):
+            raise InputError(
+                "`Automatic` steps choose their own order, and take no `scheme`. Leave it out, or "
+                "give a grid of fixed steps."
+            )
+        scheme, defaults = Polynomials(), (kernel_tolerance(chosen.accuracy), COARSEST_SOLVE)
+    elif scheme is None:
+        scheme = L1()
+    if history_tolerance is None:
+        history_tolerance = DEFAULT_TOLERANCE if history == "direct" else defaults[0]
     settings = Settings(
         history=history,
         history_tolerance=history_tolerance,
-        tolerance=tolerance,
+        tolerance=defaults[1] if tolerance is None else tolerance,
+        follows_accuracy=tolerance is None,
         petsc_options=petsc_options,
         plain=plain,
     )
@@ -117,7 +133,7 @@ def march(
 
 
 def solve(
-    problem: Problem, grid: Grid, scheme: Scheme = DEFAULT_SCHEME, **options: Unpack[MarchOptions]
+    problem: Problem, grid: Grid, scheme: Scheme | None = None, **options: Unpack[MarchOptions]
 ) -> Run:
     """Take all the steps of a problem, and leave its solution at the end time in u.
 
@@ -125,10 +141,10 @@ def solve(
     ----------
     problem : Problem
         The weak form, its unknown and its boundary conditions.
-    grid : Uniform, Graded, Adaptive or list of float
+    grid : Automatic, Uniform, Graded, Adaptive or list of float
         The times. Those in a list increase, and need not include 0.
     scheme : Scheme, default L1()
-        How the derivatives are discretised, such as `L2()` or `BDF(3)`.
+        How the derivatives are discretised, such as `L2()` or `BDF(3)`. `Automatic` takes none.
     **options
         Those of `march`: `history`, `history_tolerance`, `tolerance`, `petsc_options`, `resume`,
         `plain` and `update`.

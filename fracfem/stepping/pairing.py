@@ -5,29 +5,35 @@ from collections.abc import Sequence
 from fracfem.errors import InputError
 from fracfem.history.readings import Reading
 from fracfem.schemes.averaged import AveragedRule
-from fracfem.schemes.grids import Timeline
+from fracfem.schemes.grids import Automatic, Grid, Timeline
+from fracfem.schemes.polynomial.pieces import Pieces
+from fracfem.schemes.polynomial.rule import PolynomialRule, Polynomials
 from fracfem.schemes.rules import Rule, Scheme
 
 RIEMANN_LIOUVILLE = "a Riemann-Liouville derivative, as in the Fokker-Planck equation"
 WAVE = "a diffusion-wave (alpha above 1)"
 
 
-def rule_for(scheme: Scheme, timeline: Timeline, readings: Sequence[Reading]) -> Rule:
+def rule_for(scheme: Scheme, grid: Grid, timeline: Timeline, readings: Sequence[Reading]) -> Rule:
     """Return the scheme's rule for this grid and these derivatives, or refuse the pairing."""
     if not isinstance(scheme, Scheme):
         raise InputError(f"`scheme` must be a scheme, such as `L1()` or `BDF(2)`, not {scheme!r}.")
     anchors = {reading.anchor for reading in readings}
     kernels = {reading.kernel for reading in readings}
     name = scheme.name
+    if any(r.anchor == "rate" and r.kernel.tempering for r in readings):
+        raise InputError(f"`tempering` does not apply to {WAVE}. Leave it out.")
+    if isinstance(scheme, Polynomials):
+        estimates = isinstance(grid, Automatic)
+        return PolynomialRule(Pieces(timeline), estimates=estimates, waves="rate" in anchors)
     for anchor, memory in (("value", RIEMANN_LIOUVILLE), ("rate", WAVE)):
         if anchor in anchors and not scheme.anchors:
             raise InputError(f"The scheme {name} does not apply to {memory}. Use l1.")
         if anchor in anchors and not timeline.fixed:
             raise InputError(
-                f"Adaptive steps (a time `tolerance`) do not apply to {memory}. Give the steps."
+                f"Adaptive steps (a time `tolerance`) do not apply to {memory}. Name an "
+                "`accuracy`, or give the steps."
             )
-    if any(r.anchor == "rate" and r.kernel.tempering for r in readings):
-        raise InputError(f"`tempering` does not apply to {WAVE}. Leave it out.")
     if not timeline.fixed and not scheme.adapts:
         raise InputError(
             f"The scheme {name} takes no adaptive steps (a time `tolerance`). Use l1, "

@@ -23,6 +23,8 @@ class Settings:
     tolerance: float
     petsc_options: PetscOptions | None
     plain: bool
+    # Whether automatic steps may choose the solver's tolerance, up to `tolerance`.
+    follows_accuracy: bool = False
 
     def __post_init__(self) -> None:
         if self.history not in ("compressed", "direct"):

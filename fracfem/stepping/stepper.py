@@ -77,8 +77,11 @@ class Stepper:
             self._start.forget(midway=self.index > 0)
         return changed
 
-    def attempt(self, tolerance: float = 1.0) -> None:
-        """Solve the next step for `increment`. It leaves u undefined, until `accept` or `undo`."""
+    def attempt(self, tolerance: float = 1.0, forecasts: np.ndarray | None = None) -> None:
+        """Solve the next step for `increment`. It leaves u undefined, until `accept` or `undo`.
+
+        A control that can foretell the increment gives its `forecasts`, as for `Extrapolation`.
+        """
         equation, rule = self._equation, self._rule
         step = self.index + 1
         self._boundary = equation.boundary_values(self._timeline.times[step])
@@ -91,7 +94,7 @@ class Stepper:
         shift = self.forces.boundary_shift(step)
         boundary = self._boundary if shift is None else self._boundary + shift
         tolerance = min(tolerance, self._tolerance)
-        guess = partial(self._extrapolation.guess, step, tolerance)
+        guess = partial(self._extrapolation.guess, step, tolerance, forecasts)
         equation.solve(self.increment, boundary, tolerance * rule.share_of_tolerance(step), guess)
         if self._algebraic:
             self._algebraic.finish(self.increment, self._boundary, step, self._tolerance)

@@ -65,6 +65,10 @@ class AmountField(DerivativeField):
         self._present = self.amount_of(self._state.offset + increment)
         super().update(self._present - self._last)
 
+    def gain(self, amount: np.ndarray) -> np.ndarray:
+        """Return by how much an amount exceeds that of the last step."""
+        return amount - self._last
+
     def add_drag(self, strength: float, increment: np.ndarray, anchor: np.ndarray) -> None:
         if self._anchored[0] is not anchor:
             self._anchored = (anchor, self.amount_of(self._state.offset + anchor))

@@ -22,7 +22,6 @@ from fracfem.cases.case import Case
 from fracfem.cases.experiment.capacity import Storage
 from fracfem.cases.experiment.stabilising import algebraic, streamline
 from fracfem.cases.experiment.walls import check_walls
-from fracfem.cases.reading.time_tables import TOLERANCE
 from fracfem.cases.terms import TERMS
 from fracfem.errors import InputError
 from fracfem.expressions.gradients import gradient
@@ -108,7 +107,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD, domain: Domain | None = N
         scheme=scheme,
         options=MarchOptions(
             history="direct" if time.history == "direct" else "compressed",
-            history_tolerance=time.history_tolerance or TOLERANCE,
+            history_tolerance=time.history_tolerance,
             tolerance=case.solver.tolerance,
             plain=case.solver.plain,
             petsc_options=case.solver.petsc or None,
@@ -183,7 +182,8 @@ def _check_theory(setting: Setting, storage: Storage, upwind: list[Load]) -> Wat
         check_m_matrix(setting.method, _operator(setting, upwind), setting.boundaries.fixed)
     if time.nonlinearity != "implicit":
         return Zigzag(time.nonlinearity).check
-    if not any("u" in piece.names for piece in setting.source):
+    # Automatic steps shorten themselves wherever the step condition would matter.
+    if time.accuracy or not any("u" in piece.names for piece in setting.source):
         return None
     condition = StepCondition(setting.source, equation.bounds, stepping)
     if time.steps is not None:

@@ -83,7 +83,7 @@ def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coef
         ranges = {piece: checker.orders(piece) for piece in field}
         groups = [[piece] for piece in field]
         moves = any("t" in piece.names for piece in field)
-        if moves and case.time.scheme not in ("l1", "l2", "alikhanov"):
+        if moves and case.time.scheme not in (None, "l1", "l2", "alikhanov"):
             raise InputError(
                 f"`equation.alpha` depends on t, which the scheme '{case.time.scheme}' does not "
                 "take. Use 'l1', 'l2' or 'alikhanov'."
@@ -116,7 +116,7 @@ def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coef
     return memory
 
 
-def _shared_histories(field: Field, V: fem.FunctionSpace, scheme: str) -> list[Field]:
+def _shared_histories(field: Field, V: fem.FunctionSpace, scheme: str | None) -> list[Field]:
     """Group many regions so that each group needs one derivative: by order, or else by place."""
     groups: dict[Node, Field] = defaultdict(list)
     for piece in field:

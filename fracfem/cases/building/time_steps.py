@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -13,19 +14,39 @@ from fracfem.cases.case import Case, Time
 from fracfem.cases.reading.time_tables import SCHEMES
 from fracfem.ram import require_memory
 from fracfem.schemes.defaults import default_grading
-from fracfem.schemes.grids import Adaptive, Graded, Uniform
+from fracfem.schemes.grids import Adaptive, Automatic, Graded, Uniform
+from fracfem.schemes.polynomial.rule import Polynomials
 from fracfem.schemes.rules import Scheme
 
 MAX_CHECKED_TIMES = 4096
 ASSUMED_STEPS = 256  # where the steps are yet to be chosen
 MOST_ADVISED_STEPS = 10**9
 BYTES_PER_STEP = 32.0
+# Automatic steps end on so many times asked for. Any more are found inside the steps.
+MOST_LANDINGS = 100
 
-type CaseGrid = Uniform | Graded | Adaptive
+type CaseGrid = Uniform | Graded | Adaptive | Automatic
+
+
+@dataclass(frozen=True)
+class Sampled(Automatic):
+    """Automatic steps for a case, which has `bounds` and can interpolate between its steps."""
+
+    bounds: tuple[float, float] | None = None
+
+    @property
+    def landings(self) -> Sequence[float]:
+        return self.times if len(self.times) <= MOST_LANDINGS else ()
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        return self.bounds
 
 
 def scheme_of(time: Time) -> Scheme:
     """Make the scheme that a case names. The reader has refused the keys that it does not take."""
+    if time.scheme is None:
+        return Polynomials()
     kind, *arguments = SCHEMES[time.scheme]
     keys = {key: getattr(time, key) for key in ("theta", "corrections", "start_substeps")}
     return kind(*arguments, **{key: value for key, value in keys.items() if value is not None})
@@ -52,6 +73,10 @@ class Stepping:
     def grid(self) -> CaseGrid:
         """Make the time grid. Each kind that a case may ask for has its line here."""
         time = self.case.time
+        if time.accuracy is not None:
+            output = self.case.output
+            times = [*output.frame_times(time.end), *output.sample_times(time.end)]
+            return Sampled(time.end, time.accuracy, times, self.case.equation.bounds)
         if time.tolerance is not None:
             return Adaptive(time.end, time.tolerance)
         steps, exponent = self._steps, self._grading(self._steps)
@@ -87,6 +112,8 @@ class Stepping:
         """Return the order at the end time, for data that are smooth but for the start."""
         time, memory = self.case.time, self.memory
         grading = self._grading(self._steps)
+        if time.accuracy is not None:
+            return self.scheme.order(memory.highest)
         if self.case.equation.kind == "fokker-planck":
             return min(2.0, grading * (1 + memory.lowest))
         order = self.scheme.order(memory.highest)

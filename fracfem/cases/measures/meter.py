@@ -16,6 +16,7 @@ from fracfem.cases.measures.running_sums import RunningSum
 from fracfem.expressions.tree import Node
 from fracfem.schemes.averaged import AveragedRule
 from fracfem.schemes.l2 import L2
+from fracfem.schemes.polynomial.rule import PolynomialRule
 from fracfem.schemes.quadratures.bdf import BDF
 from fracfem.schemes.rules import Rule
 from fracfem.stepping.inspection.inspector import Imposed, Inspector
@@ -129,6 +130,8 @@ class Meter:
     def _rule_for(self, order: float) -> Rule | None:
         """Return the rule for a sum: the run's own, if it has that order or serves any order."""
         rule = self._rule
+        if isinstance(rule, PolynomialRule):
+            return PolynomialRule(rule.pieces)
         if isinstance(rule, AveragedRule):
             if order == 1:  # it has the mean of each term over the step
                 return rule

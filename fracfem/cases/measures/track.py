@@ -14,8 +14,8 @@ from fracfem.cases.measures.instruments import Instruments
 from fracfem.cases.measures.meter import Meter
 from fracfem.cases.measures.trail import Trail
 from fracfem.errors import RunError
+from fracfem.schemes.grids import SAME_TIME
 from fracfem.schemes.l2 import L2
-from fracfem.stepping.inspection.interpolation import SAME_TIME
 from fracfem.stepping.iterator import Run
 
 # So many first steps are too few to interpolate in. A short run of its own finds times in them.

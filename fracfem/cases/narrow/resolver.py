@@ -47,7 +47,8 @@ class Moving(TimedFunction):
         fem.Function.__init__(self, stand_in.V)
         self._stand_in = stand_in
         tree = join("+", [piece.tree for layer in stand_in.layers for piece in layer.patch.field])
-        self.breaks = partial(breaks, tree) if tree.pieced else None
+        self.formula = tree.at
+        self.breaks = partial(breaks, tree) if tree.pieced or tree.jumps else None
 
     def set_time(self, t: float) -> None:
         self._stand_in.fill(self, t)

@@ -88,7 +88,7 @@ def read_case(
         point_sources=tuple(read_point_source(table, mesh) for table in sources),
         space=space,
         time=time,
-        solver=read_solver(tables["solver"]),
+        solver=read_solver(tables["solver"], time),
         output=read_output(tables["output"], folder, name, mesh, time.end),
         measures=named,
         data={table: data.data(table, scope) for table in data.names},

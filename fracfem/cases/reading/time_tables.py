@@ -9,6 +9,7 @@ from fracfem.cases.reading.table import Table
 from fracfem.errors import InputError
 from fracfem.expressions.parser import DECIMAL_COMMA
 from fracfem.schemes.convolution import Convolution
+from fracfem.schemes.grids import ACCURACIES, DEFAULT_ACCURACY
 
 # Each scheme's name in a case, with its class and the arguments that the name stands for.
 SCHEMES: dict[str, tuple[type, *tuple[int, ...]]] = {
@@ -29,6 +30,7 @@ CHECKPOINT_SECONDS = 600
 
 def read_time(table: Table, kind: str) -> Time:
     end = table.positive("end")
+    accuracy = _accuracy(table)
     scheme = table.choice("scheme", SCHEMES, "l1")
     nonlinearity = table.choice("nonlinearity", ("implicit", "lagged", "extrapolated"), "implicit")
     if kind == "fokker-planck" and scheme != "l1":
@@ -43,31 +45,40 @@ def read_time(table: Table, kind: str) -> Time:
     corrections = _corrections(table, scheme)
     if not isinstance(corrections, tuple):
         table.refuse("start_substeps", "it needs starting weights, a list of `corrections`")
-    adaptive = _adaptive(table, scheme)
+    adaptive = accuracy is None and _adaptive(table, scheme)
+    if accuracy and nonlinearity != "implicit":
+        raise table.error(
+            "nonlinearity",
+            f"cannot be '{nonlinearity}' with an `accuracy`, which solves each step in full. Leave "
+            "it out, or give `steps`.",
+        )
+    follows = direct or (accuracy and "history_tolerance" not in table)
     return Time(
         end=end,
-        steps=None if adaptive else table.whole("steps", 1),
+        steps=None if adaptive or accuracy else table.whole("steps", 1),
         tolerance=table.positive("tolerance") if adaptive else None,
-        scheme=scheme,
+        accuracy=accuracy,
+        scheme=None if accuracy else scheme,
         theta=table.as_number("theta", table.get("theta")) if scheme == "bn-theta" else None,
         grading=_grading(table, scheme) if "grading" in table else None,
         corrections=corrections,
         start_substeps=table.whole("start_substeps", 1) if "start_substeps" in table else None,
         nonlinearity=nonlinearity,
         history=history,
-        history_tolerance=None if direct else table.fraction("history_tolerance", TOLERANCE),
+        history_tolerance=None if follows else table.fraction("history_tolerance", TOLERANCE),
     )
 
 
-def read_solver(table: Table) -> Solver:
+def read_solver(table: Table, time: Time) -> Solver:
     petsc = table.get("petsc", {})
     if not isinstance(petsc, dict) or not all(
         isinstance(value, str | int | float) for value in petsc.values()
     ):
         raise table.error("petsc", 'takes a table of options, such as { ksp_type = "cg" }.')
     options = {name.lstrip("-").lower(): value for name, value in petsc.items()}
+    follows = time.accuracy and "tolerance" not in table
     return Solver(
-        tolerance=table.fraction("tolerance", TOLERANCE),
+        tolerance=None if follows else table.fraction("tolerance", TOLERANCE),
         plain=table.flag("plain", False),
         petsc=options,
     )
@@ -117,10 +128,30 @@ def _samples(table: Table, end: float) -> tuple[float, ...] | int | None:
     return int(table.number("samples", rule, lambda n: n % 1 == 0 and 0 <= n <= MAX_FRAMES))
 
 
+def _accuracy(table: Table) -> float | None:
+    """Return the accuracy of automatic steps, or None if the case chooses its steps otherwise."""
+    manual = [key for key in ("steps", "tolerance", "scheme", "grading") if key in table]
+    if manual and "accuracy" in table:
+        raise table.error(
+            manual[0],
+            "does not go with `time.accuracy`, which chooses the steps and their order. Leave out "
+            "one of the two. An empty value removes a key, as in `time.accuracy=`.",
+        )
+    if manual:
+        return None
+    table.refuse("theta corrections start_substeps", "automatic steps take no `scheme`")
+    low, high = ACCURACIES
+    rule = f"between {low:g} and {high:g}"
+    return table.number("accuracy", rule, lambda a: low <= a <= high, DEFAULT_ACCURACY)
+
+
 def _adaptive(table: Table, scheme: str) -> bool:
     if "tolerance" not in table:
         if "steps" not in table:
-            raise InputError("[time] needs `steps`, or a `tolerance` by which to choose them.")
+            raise InputError(
+                "[time] needs `steps`, or a `tolerance` by which to choose them, since it has a "
+                "`scheme` or a `grading`. Leave those out, and the steps follow from `accuracy`."
+            )
         return False
     table.refuse("steps grading", "`time.tolerance` chooses the steps")
     if scheme in QUADRATURES:

@@ -6,29 +6,11 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
-from fracfem.cases.case import Output
 from fracfem.errors import warn
 from fracfem.jobs.results.records import FrameNotes
 from fracfem.jobs.results.run_plots import Pictures
 from fracfem.plots.png_files import PANELS
 from fracfem.storage.field_series import FieldWriter
-
-
-def frame_times(times: Sequence[float] | None, frames: int | None, end: float) -> list[float]:
-    """The given times, or so many from the start to the end. A single frame is the last."""
-    if times is not None:
-        return sorted(set(times))
-    count = frames or 0
-    return [end * (k / (count - 1)) for k in range(count)] if count > 1 else [end][:count]
-
-
-def sample_times(output: Output, end: float) -> list[float]:
-    """The times of samples.csv, which by default are those of the fields."""
-    if output.samples is None:
-        return frame_times(output.times, output.frames, end)
-    if isinstance(output.samples, int):
-        return frame_times(None, output.samples, end)
-    return list(output.samples)
 
 
 class Frames:

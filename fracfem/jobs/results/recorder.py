@@ -15,7 +15,7 @@ from fracfem.cases.measures.instruments import Instruments
 from fracfem.cases.measures.track import Track
 from fracfem.errors import RunError, option, warn
 from fracfem.jobs.results.folder import SUMMARY, SUMMARY_ROOM, Folder, writing
-from fracfem.jobs.results.frames import Frames, frame_times, sample_times
+from fracfem.jobs.results.frames import Frames
 from fracfem.jobs.results.monitor import Monitor
 from fracfem.jobs.results.records import Notes, Summary
 from fracfem.jobs.results.run_plots import ERROR_PLOT, MEASURE_PLOT, PANELS, PLOTS, Pictures
@@ -54,7 +54,7 @@ class Results:
             on_root(self._comm, lambda: folder.check([MEASURE_PLOT]))
         if case.output.samples:
             on_root(self._comm, lambda: folder.check([SAMPLES]))
-        self._sampled = set(sample_times(case.output, case.time.end))
+        self._sampled = set(case.output.sample_times(case.time.end))
         self._sample_rows: list[np.ndarray] = []
         self._track: Track | None = None
         self._samples: Series | None = None
@@ -67,7 +67,7 @@ class Results:
     def follow(self, run: Run) -> None:
         """Make ready to measure this run, before it takes a step."""
         output, notes = self._case.output, self._notes
-        times = [*frame_times(output.times, output.frames, self._case.time.end), *self._sampled]
+        times = [*output.frame_times(self._case.time.end), *self._sampled]
         self._track = Track(self._setup, self._instruments, run, times)
         if notes:
             self._track.restore(notes.get("track"))
@@ -79,7 +79,7 @@ class Results:
     def begin(self, t: float) -> None:
         """Clear away an earlier run, or what this one wrote after its checkpoint at time t."""
         folder, notes, output = self._folder, self._notes, self._case.output
-        times = frame_times(output.times, output.frames, self._case.time.end)
+        times = output.frame_times(self._case.time.end)
         if self._keeps_errors and on_root(
             self._comm, lambda: any(map(folder.is_foreign, ERROR_FILES))
         ):

@@ -19,15 +19,26 @@ class Control:
 
     # The steps that were tried and not kept.
     rejected = 0
+    # The solution-sized vectors that it holds for the sake of the past.
+    count_of_vectors = 0
+    # The error in time as a share of the spread of u, if the control estimates it.
+    estimated_error: float | None = None
 
     def __init__(
         self, equation: Equation, histories: Histories, grid: Grid, settings: Settings
     ) -> None:
         self._timeline = histories.rule.timeline
 
+    def prepare(self, stepper: Stepper, changed: bool) -> bool:
+        """Close the last step. Return whether the user has altered the problem since."""
+        return stepper.prepare(changed)
+
     def advance(self, stepper: Stepper, changed: bool) -> None:
         """Solve the next step. `changed` says that the user has altered the problem."""
         stepper.attempt()
+
+    def finish(self) -> None:
+        """Warn of what the whole run has shown, after its last step."""
 
     def recover(self) -> None:
         """Drop whatever an interrupted step may have left half made."""

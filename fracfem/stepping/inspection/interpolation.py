@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracfem.schemes.grids import SAME_TIME
+
 # A polynomial may magnify the errors of its points so many times.
 MOST_GAIN = 16.0
-# Times that differ by this share count as one.
-SAME_TIME = 1e-12
 
 # Returns the largest absolute value of each of some weighted sums of the points' values.
 type Sizes = Callable[[np.ndarray], np.ndarray]

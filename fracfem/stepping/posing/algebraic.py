@@ -93,6 +93,11 @@ class AlgebraicFields:
         return change
 
 
+def algebraic_subfields(equation: Equation) -> set[int]:
+    """Return the labels of the subfields that have no time derivative."""
+    return _classify(equation)[0]
+
+
 def _classify(equation: Equation) -> tuple[set[int], set[int]]:
     """Return the subfields with no time derivative, and those that are determined at any time."""
     subfields = equation.subfields

@@ -1,0 +1,149 @@
+"""The exact derivatives of a piecewise polynomial, imposed at the end of each step.
+
+An order α above 1 is the order α − 1 of the rates, which are the polynomials' slopes at their ends.
+At whole orders these are the backward differentiation formulas for unequal steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from fracfem.schemes.exponentials import Lattice
+from fracfem.schemes.grids import Timeline
+from fracfem.schemes.kernels import Kernel
+from fracfem.schemes.polynomial.bank import PieceBank
+from fracfem.schemes.polynomial.moments import kernel_moments
+from fracfem.schemes.polynomial.pieces import POWERS, TOP_DEGREE, WIDTH, Pieces
+from fracfem.schemes.rules import Anchor, Bank, Rule, Scheme
+
+
+@dataclass(frozen=True)
+class Polynomials(Scheme):
+    """The scheme of automatic steps. Its control gives each step a degree."""
+
+    name = "automatic"
+    adapts = anchors = True
+
+    def order(self, alpha: float) -> float:
+        return TOP_DEGREE
+
+    def grading(self, alpha: float) -> float:
+        return 2 / alpha
+
+    def rule(self, timeline: Timeline, orders: Sequence[float]) -> "PolynomialRule":
+        return PolynomialRule(Pieces(timeline))
+
+
+class PolynomialRule(Rule):
+    """Gives the derivatives of the `pieces`' own polynomials, or else of the `sharper` ones."""
+
+    name = Polynomials.name
+
+    def __init__(
+        self, pieces: Pieces, *, sharper: bool = False, estimates: bool = False, waves: bool = False
+    ) -> None:
+        """With `estimates`, its histories serve the sharper rule too."""
+        super().__init__(pieces.timeline)
+        self.pieces, self._is_sharper = pieces, sharper
+        self._estimates, self._waves = estimates, waves
+        self._moments: dict[tuple[Kernel, int, int, int], np.ndarray] = {}
+
+    def sharpened(self) -> "PolynomialRule":
+        """Return the rule of one degree more, which reads the same histories."""
+        sharper = PolynomialRule(self.pieces, sharper=True)
+        sharper._moments = self._moments
+        return sharper
+
+    def share_of_tolerance(self, step: int) -> float:
+        # In a wave, an error in u is one in its rate, which lasts to the end.
+        return self.timeline.size(step) / self.timeline.end if self._waves else 1.0
+
+    def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
+        (step,) = steps.tolist()  # the steps after it are not known
+        plain, of_rates = _parted(kernel)
+        weights = np.zeros((len(kernel.orders), step - first + 1))
+        if plain:
+            moments = self._moments_of(plain, step, first)
+            weights[np.array(kernel.orders) <= 1] = self.gathered(moments, first)
+        if of_rates:
+            moments = self._moments_of(of_rates, step, first)
+            weights[np.array(kernel.orders) > 1] = self.gathered(moments, first, rates=True)
+        return weights[:, None]
+
+    def gathered(self, moments: np.ndarray, first: int, *, rates: bool = False) -> np.ndarray:
+        """Turn moments of the steps from `first` on into weights of those steps' increments.
+
+        With `rates`, the moments are taken of the polynomials through the rates.
+        """
+        steps = slice(first, first + moments.shape[1])
+        polynomials = (self.pieces.sharper if self._is_sharper else self.pieces.own)[steps]
+        weights = _spread(np.einsum("osq,sqi->osi", moments, polynomials))
+        if not rates:
+            return weights
+        weights[:, :-1] -= weights[:, 1:].copy()
+        slopes = POWERS @ polynomials / self.pieces.sizes[steps, None]
+        return _spread(weights[:, :, None] * slopes)
+
+    def anchor_weights(self, anchor: Anchor, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
+        times = self.timeline.times
+        now = times[steps[:, None]]
+        if anchor == "value":
+            return kernel.scaled(0, now)
+        # Only the first step's straight line holds the first rate.
+        lowered = Kernel(tuple(order - 1 for order in kernel.orders), kernel.tempering)
+        return -lowered.mean(now - times[1], times[1:2, None]) * (kernel.alpha > 1)
+
+    def window(self, kernels: Sequence[Kernel], lattice: Lattice, tolerance: float) -> int:
+        return 2 * WIDTH if any(_parted(kernel)[1] for kernel in kernels) else WIDTH
+
+    def banks(self, kernels: Sequence[Kernel], lattice: Lattice, window: int) -> list[Bank]:
+        banks = self.own_banks(kernels, lattice, window)
+        sharper = self.sharpened().gathered
+        return [*banks, *(replace(b, sharper=sharper, mute=True) for b in banks if self._estimates)]
+
+    def own_banks(
+        self, kernels: Sequence[Kernel], lattice: Lattice, window: int
+    ) -> list[PieceBank]:
+        """Return the modes that this rule itself reads."""
+        # The orders 1 and 2 have no memory.
+        kinds = {order > 1 for kernel in kernels for order in kernel.orders if order not in (1, 2)}
+        return [
+            PieceBank(self.pieces, lattice, kernels[0].tempering, window, rates, self.gathered)
+            for rates in sorted(kinds)
+        ]
+
+    def reading(self, bank: Bank) -> Bank:
+        assert isinstance(bank, PieceBank)
+        return bank.heard if self._is_sharper else bank
+
+    def _moments_of(self, kernel: Kernel, step: int, first: int) -> np.ndarray:
+        """Return the moments of the steps from `first` on. Several histories ask for the same."""
+        key = (kernel, step, first, self.pieces.revision)
+        if key not in self._moments:
+            if any(other[-1] != key[-1] for other in self._moments):
+                self._moments.clear()
+            times = self.timeline.times
+            gaps, sizes = times[step] - times[first : step + 1], self.pieces.sizes[first : step + 1]
+            self._moments[key] = kernel_moments(kernel, gaps, sizes)
+        return self._moments[key]
+
+
+@lru_cache(maxsize=64)
+def _parted(kernel: Kernel) -> tuple[Kernel | None, Kernel | None]:
+    """Return the kernels that act on u itself, and on its rates."""
+    plain = tuple(order for order in kernel.orders if order <= 1)
+    lowered = tuple(order - 1 for order in kernel.orders if order > 1)
+    return (
+        Kernel(plain, kernel.tempering) if plain else None,
+        Kernel(lowered, kernel.tempering) if lowered else None,
+    )
+
+
+def _spread(by_age: np.ndarray) -> np.ndarray:
+    """Sum weights that are given by step and by the age of an increment, for each increment."""
+    weights = by_age[..., 0].copy()
+    for age in range(1, min(WIDTH, weights.shape[1])):
+        weights[:, :-age] += by_age[:, age:, age]
+    return weights

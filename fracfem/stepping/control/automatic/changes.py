@@ -1,0 +1,46 @@
+"""What a user changes between two steps, which automatic steps take for a jump in the data."""
+
+import numpy as np
+
+from fracfem.assembly.watching import Watch
+from fracfem.errors import warn
+from fracfem.forms.traversal import inputs
+from fracfem.stepping.posing.equation import Equation
+from fracfem.stepping.stepper import Stepper
+
+# Changes before so many steps in a row are no jumps, but data that the loop keeps up to date.
+MOST_IN_A_ROW = 3
+# An edit below this share of a subfield's size is rounding.
+ROUNDING = 1e-13
+
+
+class Changes:
+    """Notices new boundary values and edits of u. The system watches the coefficients itself."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, constraints = equation, equation.constraints
+        given = [part for part in inputs(*constraints.expressions) if part is not equation.clock.t]
+        self.may_move_boundary = not constraints.declared or bool(Watch.among(given))
+        self._warned = False
+
+    def is_edited(self, stepper: Stepper, time: float) -> bool:
+        """Tell whether u or its boundary values differ from the last step's. Collective."""
+        equation = self._equation
+        equation.fill_ghosts()
+        edit = equation.u - equation.previous
+        if stepper.pending:
+            edit -= stepper.increment
+        if self.may_move_boundary:
+            edit[equation.fixed] = equation.boundary_values(time) - equation.u[equation.fixed]
+        edits, sizes, moves = equation.subfields.largest(edit, equation.u, stepper.increment)
+        return bool((edits > ROUNDING * np.maximum(sizes, moves)).any())
+
+    def counts_as_jump(self, in_a_row: int) -> bool:
+        """Tell whether to start afresh, after a change before so many steps in a row."""
+        if in_a_row > MOST_IN_A_ROW and not self._warned:
+            self._warned = True
+            warn(
+                "The loop changes the problem at every step, so its data come a step late and "
+                "`accuracy` does not hold for them. Set them in `update`, or write them in t."
+            )
+        return in_a_row <= MOST_IN_A_ROW

@@ -1,0 +1,331 @@
+"""Choosing each step and its degree, so that the times asked for get their accuracy."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fracfem.errors import InputError, RunError, warn
+from fracfem.schemes.checks import TINY
+from fracfem.schemes.grids import Automatic
+from fracfem.schemes.polynomial.rule import PolynomialRule
+from fracfem.solvers.failures import StepFailure
+from fracfem.stepping.control.automatic import sizing, tolerances
+from fracfem.stepping.control.automatic.changes import Changes
+from fracfem.stepping.control.automatic.course import Course
+from fracfem.stepping.control.automatic.fading import Fading
+from fracfem.stepping.control.automatic.global_error import GlobalError
+from fracfem.stepping.control.automatic.local_error import LocalError, Moment, Verdict, overshoot
+from fracfem.stepping.control.automatic.pace import Pace
+from fracfem.stepping.control.automatic.spreads import Spreads
+from fracfem.stepping.control.automatic.stops import SLIGHT, Break, Stops
+from fracfem.stepping.control.automatic.survey import SAMPLES, Survey
+from fracfem.stepping.control.fixed import Control, Saved
+from fracfem.stepping.histories import Histories
+from fracfem.stepping.posing.equation import Equation
+from fracfem.stepping.settings import Settings
+from fracfem.stepping.stepper import Stepper
+
+# A step is kept if its error is at most so many times what it aimed at.
+LIMIT = 2.0
+# A step that failed outright says nothing of its error, and is cut to this share.
+AFTER_FAILURE = 0.25
+# A step may miss this share of the accuracy of smooth data, and never more than the second share.
+UNSEEN, MOST_UNSEEN = 0.3, 0.05
+# Data that only `update` knows cannot be surveyed, so then a run takes at least so many steps.
+LEAST_UPDATES = 64
+# An error below this share of u that a shorter step does not lessen is rounding.
+NOISE = 1e-9
+# Data below this share of their greatest size have yet to begin.
+DAWN = 1e-3
+# A run is stuck if so many steps have advanced the time by less than this share of it.
+STUCK_STEPS, STUCK_SHARE = 2000, 1e-4
+
+
+class AutomaticControl(Control):
+    """Tries each step until its own error is small enough, and then finds the error so far."""
+
+    def __init__(
+        self, equation: Equation, histories: Histories, grid: Automatic, settings: Settings
+    ) -> None:
+        super().__init__(equation, histories, grid, settings)
+        if equation.rewritten.lags:
+            raise InputError(
+                "Automatic steps (an `accuracy`) solve each step in full, and take no `Lagged` or "
+                '`Extrapolated` term, nor a `nonlinearity` but "implicit". Leave that out, or '
+                "give the steps."
+            )
+        rule = histories.rule
+        assert isinstance(rule, PolynomialRule)
+        self._equation, self._histories, self._grid = equation, histories, grid
+        self._pieces, self._follows = rule.pieces, settings.follows_accuracy
+        self._tolerance = tolerances.step_tolerance(grid.accuracy)
+        self._spreads = Spreads(equation)
+        is_system = int((~self._spreads.algebraic).sum()) > 1
+        self._fading = Fading(equation.derivatives, is_system=is_system)
+        self._local = LocalError(equation, self._spreads, self._fading)
+        self._global = GlobalError(equation, histories, rule)
+        self._changes = Changes(equation)
+        self._top = sizing.top_degree(self._fading.order)
+        self._longest = grid.end / (LEAST_UPDATES if equation.clock.has_update else 2)
+        self._solve_tolerances = [0.0]
+        self._pace = Pace.starting(self._spreads.extremes_of(equation.u))
+        # The last step that was solved and the pace after it, until the step is known to be kept.
+        self._solved: tuple[int, Pace] | None = None
+        self.estimated_error = 0.0
+        self._look_ahead()
+        equation.give_up_early()  # a shorter step is the cheaper cure
+
+    @property
+    def identity(self) -> float:
+        return self._grid.accuracy
+
+    def prepare(self, stepper: Stepper, changed: bool) -> bool:
+        self._settle(stepper.index)
+        if stepper.index == 0:  # the user may have set other initial data, or other constants
+            self._pace = Pace.starting(self._spreads.extremes_of(self._equation.u))
+            changed |= self._changes.may_move_boundary
+        start = float(self._timeline.times[stepper.index])
+        changed |= bool(stepper.index) and self._changes.is_edited(stepper, start)
+        stepper.prepare(changed)
+        self._pace.changes = self._pace.changes + 1 if changed else 0
+        if changed and self._changes.counts_as_jump(self._pace.changes):
+            self._look_ahead()
+            self._restart(self._pace, stepper.index + 1, Break(start, 1.0, start))
+        return changed
+
+    def advance(self, stepper: Stepper, changed: bool) -> None:
+        step = stepper.index + 1
+        start, plan = float(self._timeline.times[step - 1]), replace(self._pace)
+        self._stops.weigh(self._spreads.contrast(plan.extremes))
+        if found := Break(0.0, 1.0, 0.0) if step == 1 else self._stops.break_at(start):
+            self._restart(plan, step, found)
+        self._check_progress(step, start)
+        rejected: list[Verdict] = []
+        while True:
+            end, pace, cause = self._clear_end(plan, step, start), replace(plan), ""
+            try:
+                verdict = self._try(stepper, pace, start, end)
+            except StepFailure as failure:
+                if failure.cure:  # no shorter step would help
+                    raise
+                plan.size, cause = AFTER_FAILURE * (end - start), str(failure)
+            else:
+                if verdict is None or verdict.excesses[plan.degree] <= LIMIT:
+                    self._keep(stepper, pace, start, end, verdict)
+                    return
+                rejected.append(verdict)
+                self._shorten(plan, step, start, end, rejected)
+            self.rejected += 1
+            if cause and end - start <= 1.5 * sizing.shortest(start, self._grid.end):
+                raise self._failure(start, f"{cause}, even with a step of {end - start:.2g}")
+
+    def finish(self) -> None:
+        if self.estimated_error and self.estimated_error > self._grid.accuracy:
+            warn(
+                f"The error in time is estimated at {self.estimated_error:.2g} of the spread of u, "
+                f"above the `accuracy` {self._grid.accuracy:g}. The problem magnifies errors, as a "
+                "chaotic one does, or rounding limits it. Ask for a finer accuracy, and compare."
+            )
+
+    def recover(self) -> None:
+        self._solved, self.estimated_error = None, self._pace.estimate
+
+    def course(self, steps: int) -> Course:
+        """Return the steps so far, for another run to follow."""
+        pieces, count = self._pieces, steps + 1
+        times = self._timeline.times[:count].copy()
+        return Course(
+            end=float(times[-1]),
+            chosen_for=self._grid,
+            times=times,
+            degrees=pieces.degrees[:count].copy(),
+            depths=pieces.depths[:count].copy(),
+            tolerances=np.array(self._solve_tolerances),
+            breaks=np.intersect1d([each.time for each in self._stops.breaks], times[:-1]),
+            contrast=self._spreads.contrast(self._pace.extremes),
+        )
+
+    def state(self, index: int) -> Saved:
+        self._settle(index)
+        course = self.course(index)
+        steps = (course.times, course.degrees, course.depths, course.tolerances)
+        return {
+            "steps": [part.tolist() for part in steps],
+            "pace": self._pace.saved(),
+            "rejected": self.rejected,
+            "errors": self._global.state(),
+        }
+
+    def vectors(self) -> list[np.ndarray]:
+        return [*self._local.increments, *self._global.vectors()]
+
+    def restore(self, state: Saved) -> None:
+        times, degrees, depths, self._solve_tolerances = state["steps"]
+        for step in range(1, len(times)):
+            self._pieces.propose(step, times[step], degrees[step], depths[step])
+        self._pace, self.rejected = Pace.restored(state["pace"]), state["rejected"]
+        self.estimated_error = self._pace.estimate
+        self._global.restore(state["errors"])
+
+    def resume(self, state: Saved) -> None:
+        self._global.resume()
+
+    def _look_ahead(self) -> None:
+        """Survey the data, as the constants in them now stand."""
+        self._survey = Survey(self._equation, self._grid.end, SLIGHT * self._grid.accuracy)
+        self._stops = Stops(self._grid, self._survey, self._equation.clock)
+        self._stops.weigh(self._spreads.contrast(self._pace.extremes))
+
+    def _settle(self, index: int) -> None:
+        """Take in the step that was solved last, now that it has been kept."""
+        if self._solved is not None and self._solved[0] == index:
+            self._pace = self._solved[1]
+            with self._equation.timers.history:
+                self._global.accept()
+        self._solved = None
+
+    def _restart(self, pace: Pace, step: int, found: Break) -> None:
+        """Start afresh from a break, with steps so short that their errors cannot matter."""
+        time, end = found.time, self._grid.end
+        span, tolerance = self._stops.next_aim(time) - time, self._tolerance / pace.tightening
+        # Euler's method, on what is smooth, has an error of the step's square.
+        size = min(span, 4 * pace.size if step > 1 else span) * math.sqrt(tolerance) / 2
+        if found.jump:
+            size = min(size, self._fading.first_size(span, tolerance / found.jump))
+        size = max(min(size, end / (2 * SAMPLES)), sizing.shortest(time, end))
+        pace.restart(step, time, max(sizing.rounded(size, end), 2 * (found.clear - time)))
+
+    def _clear_end(self, plan: Pace, step: int, start: float) -> float:
+        """Return the end of the next try, which is cut short of whatever it would not see."""
+        stop, contrast = self._stops.next_stop(start), self._spreads.contrast(plan.extremes)
+        size = max(min(plan.size, self._longest), sizing.shortest(start, self._grid.end))
+        end = sizing.step_end(start, size, stop)
+        if not self._survey.signals or step == plan.first_step:
+            return end
+        known = self._timeline.times[max(step - plan.degree, plan.first_step) : step]
+        allowed = min(UNSEEN * self._grid.accuracy / max(plan.weight, TINY), MOST_UNSEEN)
+        stand_ins = self._equation.clock.stand_ins
+        while end - start > 2 * sizing.shortest(start, self._grid.end):
+            smooth, ragged = self._survey.unseen(
+                np.append(known, stand_ins.get(end, end)), contrast
+            )
+            if smooth <= allowed and ragged <= MOST_UNSEEN:
+                break
+            end = sizing.step_end(start, (end - start) / 2, stop)
+        return end
+
+    def _try(self, stepper: Stepper, pace: Pace, start: float, end: float) -> Verdict | None:
+        """Solve a step, bring `pace` to its end, and judge it unless it is one of the first two."""
+        equation, step = self._equation, stepper.index + 1
+        depth, degree = pace.depth(step), pace.degree
+        stencil = self._pieces.propose(step, end, degree, depth)
+        self._histories.replan()
+        tolerance = self._tolerance / pace.tightening
+        faded = tolerance / max(min(pace.weight, 1.0), TINY)
+        to_solver = tolerances.solve_tolerance(faded) if self._follows else 1.0
+        self._solve_tolerances[step:] = [to_solver]
+        stepper.attempt(to_solver, stencil.forecasts[: min(degree + 1, depth)])
+        before, present = (
+            pace.extremes,
+            self._spreads.extremes_of(equation.previous + stepper.increment),
+        )
+        if not np.isfinite(present).all():
+            raise StepFailure("the solution is not finite")
+        self._local.put(step, stepper.increment)
+        pace.extremes = self._spreads.joined(before, present, asked=pace.asked)
+        if depth == 1:
+            pace.trusted = pace.extremes
+            return None
+        degrees = [
+            d for d in (degree - 1, degree, degree + 1) if 1 <= d <= min(self._top, depth - 1)
+        ]
+        tolerance *= self._slack_at_dawn(before, pace.extremes, start, end)
+        moment = self._moment(pace, start, end)
+        verdict = self._local.verdict(step, stencil, degrees, moment, pace, tolerance)
+        if equation.subfields.count == 1:
+            beyond = overshoot(pace, before, verdict, self._grid.limits) / self._grid.accuracy
+            for trial in (trial for trial in degrees if trial >= max(degree, 2)):
+                verdict.excesses[trial] = max(verdict.excesses[trial], beyond)
+        return verdict
+
+    def _moment(self, pace: Pace, start: float, end: float) -> Moment:
+        return Moment(end - start, end - pace.origin, self._stops.next_aim(start) - pace.origin)
+
+    def _slack_at_dawn(
+        self, before: np.ndarray, after: np.ndarray, start: float, end: float
+    ) -> float:
+        """Return how much larger the spread will be, if u just follows data that have yet to begin.
+
+        The far tail of a bell would otherwise be resolved through hundreds of powers of ten.
+        """
+        share, growth = self._survey.dawn(start, end)
+        if share >= DAWN or growth < (end / start) ** 3:
+            return 1.0
+        follows = after.sum(axis=0) >= before.sum(axis=0) * min(growth, 1e30) ** 0.7
+        return DAWN / max(share, TINY) if follows.all() else 1.0
+
+    def _shorten(
+        self, plan: Pace, step: int, start: float, end: float, tries: list[Verdict]
+    ) -> None:
+        """Plan another try, after these have been rejected."""
+        last, size = tries[-1], end - start
+        lower = {d: excess for d, excess in last.excesses.items() if d <= plan.degree}
+        plan.size, plan.degree = sizing.next_step(lower, size, plan.degree, self._grid.end)
+        plan.size = min(plan.size, sizing.SAFETY * size)
+        span = self._stops.next_aim(start) - start
+        leap = max(
+            self._fading.first_size(span, self._tolerance), sizing.shortest(start, self._grid.end)
+        )
+        stays = len(tries) > 2 and last.errors > tries[-3].errors / 4
+        noisy = (last.errors > last.allowed) & (last.errors < NOISE * plan.extremes.max(axis=0))
+        if (noisy & stays).any():
+            plan.noise = np.where(noisy & stays, 2 * last.errors, plan.noise)
+        elif size <= 1.5 * leap:  # the data have jumped unforeseen, or u has
+            plan.restart(step, start, size)
+
+    def _keep(
+        self, stepper: Stepper, pace: Pace, start: float, end: float, verdict: Verdict | None
+    ) -> None:
+        """Find the error so far, and plan the next step."""
+        step, grid, spreads = stepper.index + 1, self._grid, self._spreads
+        asks = self._stops.asks_within(start, end)
+        slight = verdict.allowed * (not asks) if verdict else np.array(np.inf)
+        errors = self._global.find(step, stepper.increment, slight)
+        scales = spreads.scales(pace.extremes)
+        scales = np.maximum(scales, spreads.floors(pace.extremes) / grid.accuracy) + TINY
+        if asks:
+            pace.asked, pace.worst = True, np.maximum(pace.worst, errors)
+        pace.estimate = float((pace.worst / scales).max())
+        pace.size = end - start if step > pace.first_step else max(end - start, pace.size)
+        if verdict is None:
+            pace.size *= 1 if step == pace.first_step else 2
+        else:
+            moment = self._moment(pace, start, end)
+            left = self._fading.left(moment.age, moment.span, verdict.moved)
+            if not pace.asked:
+                left = np.where(spreads.algebraic, verdict.weights, left)
+            share = float((errors * left / scales).max()) / grid.accuracy
+            pace.tightening = tolerances.tightened(
+                pace.tightening, share, end / grid.end, may_relax=bool(left.max() > 0.5)
+            )
+            pace.weight = float(verdict.weights.max())
+            pace.size, pace.degree = sizing.next_step(
+                verdict.excesses, end - start, pace.degree, grid.end
+            )
+        self._solved, self.estimated_error = (step, pace), pace.estimate
+        self.count_of_vectors = self._global.count + len(self._local.increments)
+
+    def _check_progress(self, step: int, start: float) -> None:
+        if step > STUCK_STEPS and start < self._timeline.times[step - STUCK_STEPS] * (
+            1 + STUCK_SHARE
+        ):
+            raise self._failure(start, f"the last {STUCK_STEPS:,} steps have hardly moved")
+
+    def _failure(self, start: float, cause: str) -> RunError:
+        size = self._pace.extremes.max()
+        return RunError(
+            f"Automatic steps cannot go on at t = {start:.10g}: {cause}. The largest |u| was "
+            f"{size:.3g}. If the solution blows up there, end the run earlier. Otherwise check "
+            "that the data are finite there, and smooth any term that switches with u."
+        )

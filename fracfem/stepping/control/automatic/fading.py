@@ -1,0 +1,63 @@
+"""How much of a step's error is left at the next time that matters.
+
+After the start or a jump, u is a series in a fractional power of the time since, and looks alike on
+every scale. No step could follow that to a fixed share of u. But an error made at the age t has
+faded by the age T: to t/T in a stiff part of u, and to (t/T)^(1 − α) in a slow one. A slow part has
+only begun to move, so both are covered by t/T times the step's error relative to what has moved.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracfem.assembly.equations.derivatives import DerivativeField
+from fracfem.schemes.checks import TINY
+
+# Errors count in full from this share of the time to the next aim. The second figure is for
+# problems that may oscillate for long, and then keep their errors.
+HORIZON, WARY_HORIZON = 0.1, 1e-3
+# From this order on, a system may do that.
+OSCILLATING = 0.9
+# What has moved is at most so many times t² u″.
+MOVED = 4.0
+
+
+class Fading:
+    """Weighs the error of a step by the step's age, counted from the start or the last break."""
+
+    def __init__(self, derivatives: Sequence[DerivativeField], *, is_system: bool) -> None:
+        plain = [field.order for field in derivatives if field.reading.anchor != "value"]
+        singular = [field.order for field in derivatives if field.reading.anchor == "value"]
+        self.order = max(1.0 if order.moves else order.high for order in plain or singular)
+        # Under a Riemann-Liouville derivative of order 1 − α, errors fade only as (t/T)ᵅ.
+        self._power = 1 - max(order.high for order in singular) if plain and singular else 1.0
+        wary = self.order > 1 or (is_system and self.order >= OSCILLATING)
+        self._horizon = WARY_HORIZON if wary else HORIZON
+
+    def first_size(self, span: float, tolerance: float) -> float:
+        """Return a first step so short that it may be wholly wrong. The next aim is `span` away."""
+        return span * self._horizon * min(tolerance, 1.0) ** (1 / self._power)
+
+    def weights(self, age: float, span: float, moved: np.ndarray) -> np.ndarray:
+        """Return the weight of each subfield's error, given the share of it that has `moved`."""
+        share = min(age / (span * self._horizon), 1.0)
+        return np.minimum(share ** (1 - self.order), share**self._power / (moved + TINY))
+
+    def left(self, age: float, span: float, moved: np.ndarray) -> np.ndarray:
+        """Return the share of the error so far that may be left at the next aim."""
+        share = min(age / span, 1.0)
+        return np.minimum(share ** max(1 - self.order, 0), share**self._power / (moved + TINY))
+
+
+def moved_share(
+    curvatures: np.ndarray, errors: np.ndarray, scales: np.ndarray, steps_old: float, degree: int
+) -> np.ndarray:
+    """Return the share of its scale that each subfield has moved in a way that fades.
+
+    `steps_old` is the age in units of the step. The errors of a u that does not look alike on every
+    scale, such as an oscillation, are larger than its curvature foretells, and do not fade.
+    """
+    moved = np.minimum(MOVED * curvatures * steps_old**2, scales)
+    foretold = moved * math.factorial(degree) / steps_old ** (degree + 1)
+    return moved / (scales + TINY) / np.maximum(errors / (foretold + TINY), 1.0) ** 2

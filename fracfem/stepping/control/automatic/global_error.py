@@ -1,0 +1,133 @@
+"""The error in time, carried along with u.
+
+The corrected solution u + e meets the equations with derivatives of one degree more. The small e
+takes the scheme's own, stable formula, and a history of two digits. One correction by the Jacobian
+at hand then gives e at each step. It counts the error of the solves too.
+"""
+
+import numpy as np
+
+from fracfem.assembly.equations.amounts import AmountField
+from fracfem.assembly.equations.derivatives import DerivativeField
+from fracfem.history.readings import Terms
+from fracfem.history.store import History
+from fracfem.schemes.exponentials import checked_lattice
+from fracfem.schemes.polynomial.rule import PolynomialRule
+from fracfem.stepping.histories import Histories, kernels_of
+from fracfem.stepping.posing.equation import Equation
+
+KERNEL_TOLERANCE = 1e-2
+# Corrections go on until one is below this share of the error, or so many have been made.
+SETTLED, MOST_CORRECTIONS = 0.25, 3
+
+
+class GlobalError:
+    """Finds e at the end of a solved step, and remembers it once the step is accepted."""
+
+    def __init__(self, equation: Equation, histories: Histories, rule: PolynomialRule) -> None:
+        self._equation, self._rule, self._sharper = equation, rule, rule.sharpened()
+        self._pairs = histories.pairs
+        # The error at the last step accepted, its change over that step, and the error just found.
+        self._last, self._change, self._found = np.zeros((3, equation.layout.length))
+        self._histories = [self._history(*pair) for pair in histories.pairs]
+        # For each history of an amount: the error in that amount, as accepted and as just found.
+        self._amounts = {
+            place: (group[0], np.zeros_like(self._last), np.zeros_like(self._last))
+            for place, (_, group) in enumerate(self._pairs)
+            if isinstance(group[0], AmountField)
+        }
+
+    @property
+    def count(self) -> int:
+        """The most solution-sized vectors that it has held at once."""
+        return 3 + 2 * len(self._amounts) + sum(each.most_rows for each in self._histories)
+
+    def find(self, step: int, increment: np.ndarray, slight: np.ndarray) -> np.ndarray:
+        """Return the largest error in each subfield, at the end of the step just solved.
+
+        Errors below `slight` need not be found well. It leaves the posed step spoilt. Collective.
+        """
+        equation, system, sizes = self._equation, self._equation.system, self._rule.pieces.sizes
+        previous, assembled = equation.previous, system.assembled.copy()
+        stored = {k: f.amount_of(previous + increment) for k, (f, *_) in self._amounts.items()}
+        with equation.timers.history:
+            self._load(increment, stored)
+        system.state.set(1.0, previous + self._last)
+        smooth = self._rule.pieces.depths[step] > 2
+        change = self._change * (sizes[step] / sizes[step - 1] if smooth else 0.0)
+        try:
+            for _ in range(MOST_CORRECTIONS):
+                correction, is_exact = equation.newton.correction_at(increment + change)
+                change += correction
+                np.add(self._last, change, out=self._found)
+                errors, corrections = equation.subfields.largest(self._found, correction)
+                if is_exact or not (corrections > SETTLED * np.maximum(errors, slight)).any():
+                    break
+        finally:
+            system.state.set(1.0, previous)
+            system.assembled[:] = assembled
+        if nullspace := equation.nullspace:
+            whole = increment.copy()
+            nullspace.normalise(whole, previous + self._found)
+            self._found += whole - increment
+            errors = equation.subfields.largest(self._found)[0]
+        for place, (field, _, found) in self._amounts.items():
+            amount = field.amount_of(previous + increment + self._found) - stored[place]
+            found[:] = np.where(np.isfinite(amount), amount, 0.0)
+        return errors
+
+    def accept(self) -> None:
+        """Add the error that was found last to the histories."""
+        np.subtract(self._found, self._last, out=self._change)
+        self._last[:] = self._found
+        for place, history in enumerate(self._histories):
+            if place in self._amounts:
+                _, last, found = self._amounts[place]
+                history.push(found - last)
+                last[:] = found
+            else:
+                history.push(self._change)
+
+    def state(self) -> list[list[int]]:
+        """Return what a checkpoint must keep beside the `vectors`."""
+        return [[history.base, history.count] for history in self._histories]
+
+    def restore(self, state: list[list[int]]) -> None:
+        for history, (base, count) in zip(self._histories, state, strict=True):
+            history.restore(base, count)
+
+    def vectors(self) -> list[np.ndarray]:
+        """Return the arrays that a checkpoint must keep. Collective."""
+        for place, (field, last, _) in self._amounts.items():
+            field.saved([last, *self._histories[place].arrays()])
+        rows = [row for history in self._histories for row in history.arrays()]
+        return [self._last, self._change, *(last for _, last, _ in self._amounts.values()), *rows]
+
+    def resume(self) -> None:
+        """Make ready to go on, once the vectors have been read."""
+        for place, (field, last, _) in self._amounts.items():
+            field.restored([last, *self._histories[place].arrays()])
+
+    def _load(self, increment: np.ndarray, stored: dict[int, np.ndarray]) -> None:
+        """Fill each derivative with the sharper one of u, plus the scheme's own of the error."""
+        for place, (history, group) in enumerate(self._pairs):
+            errors = self._histories[place]
+            errors.readings = history.readings
+            new = self._amounts[place][0].gain(stored[place]) if place in stored else increment
+            for index, field in enumerate(group):
+                sharp = history.terms_by(index, self._sharper)
+                own = errors.terms_by(index, self._rule)
+                channels = sharp.known @ sharp.rows + own.known @ own.rows
+                channels += np.outer(sharp.lead - own.lead, new)
+                if place in stored:
+                    channels -= np.outer(own.lead, self._amounts[place][1])
+                field.load(Terms(np.eye(len(channels)), channels, own.lead, own.reference))
+
+    def _history(self, of_u: History, group: list[DerivativeField]) -> History:
+        lattice, kernels = checked_lattice(KERNEL_TOLERANCE, 1), kernels_of(group)
+        window = self._rule.window(kernels, lattice, KERNEL_TOLERANCE)
+        banks = self._rule.own_banks(kernels, lattice, window)
+        history = History(self._rule, of_u.readings, banks, window)
+        zero = np.zeros(self._equation.layout.length)
+        history.allocate(self._equation.layout, {"value": zero, "rate": zero})
+        return history
