@@ -14,6 +14,7 @@ from ufl.algorithms import expand_derivatives
 
 from fracfem.assembly.compiling import compile_apart
 from fracfem.assembly.nodal import local_length
+from fracfem.assembly.products import times
 from fracfem.assembly.subfields import Subfields
 from fracfem.forms.slopes import scale_argument_slopes
 from fracfem.forms.traversal import integrands, nodes
@@ -85,7 +86,11 @@ class Sparse:
         return self._columns
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        return self.csr @ vector if self._diagonal is None else self._diagonal * vector
+        return times(self.csr, vector) if self._diagonal is None else self._diagonal * vector
+
+    def absolute_product(self, vector: np.ndarray) -> np.ndarray:
+        """Return the product with the matrix of the entries' absolute values."""
+        return times(self.csr, vector, np.abs(self.csr.data))
 
 
 class LocalMatrix(Sparse):

@@ -78,6 +78,8 @@ class Numbering:
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """Return a new array in which ghosts and periodic copies have the values of their rows."""
+        if self._plain:
+            return self.gather(rows.astype(float))
         local = np.empty(self.length)
         self._rows.getArray()[:] = rows[: self.owned]
         self.distribute(self._rows, local)
@@ -97,7 +99,7 @@ class Numbering:
 
     def anywhere(self, flags: np.ndarray) -> bool:
         """Tell whether any rank has a true flag."""
-        found = bool(flags.any())
+        found = bool(np.count_nonzero(flags))
         return self.comm.allreduce(found, MPI.LOR) if self.comm.size > 1 else found
 
     def sum(self, value: float) -> float:

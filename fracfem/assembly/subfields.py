@@ -1,5 +1,6 @@
 """The scalar fields and components of an unknown, each of which may have units of its own."""
 
+import math
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -10,6 +11,9 @@ from dolfinx import fem
 from fracfem.assembly.nodal import local_length
 
 type Dofs = np.ndarray | slice
+
+# The greatest of no values.
+LOWEST = -1e308
 
 
 class Subfields:
@@ -38,8 +42,15 @@ class Subfields:
 
     def highest(self, *arrays: np.ndarray) -> np.ndarray:
         """Return the greatest value, by array and subfield. NaN counts as infinity."""
-        table = np.array([[a[dofs].max(initial=-1e308) for dofs in self.dofs] for a in arrays])
-        table[np.isnan(table)] = np.inf
+        return self._over_ranks([[_highest(a[dofs]) for dofs in self.dofs] for a in arrays])
+
+    def extremes(self, array: np.ndarray) -> np.ndarray:
+        """Return what `highest` gives for an array and for its negative."""
+        parts = [array[dofs] for dofs in self.dofs]
+        return self._over_ranks([list(map(_highest, parts)), list(map(_minus_lowest, parts))])
+
+    def _over_ranks(self, maxima: list[list[float]]) -> np.ndarray:
+        table = np.array(maxima, dtype=float)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, table, MPI.MAX)
         return table
@@ -47,6 +58,19 @@ class Subfields:
     def by_dof(self, values: np.ndarray) -> np.ndarray | float:
         """Spread one value for each subfield over its dofs."""
         return values[0] if self.count == 1 else values[self.labels]
+
+
+def _highest(values: np.ndarray) -> float:
+    # On a small array `argmax` takes a fraction of the time of `max`. It too stops at a NaN.
+    return _bounded(values.item(values.argmax())) if len(values) else LOWEST
+
+
+def _minus_lowest(values: np.ndarray) -> float:
+    return _bounded(-values.item(values.argmin())) if len(values) else LOWEST
+
+
+def _bounded(value: float) -> float:
+    return math.inf if math.isnan(value) else max(value, LOWEST)
 
 
 def leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -77,6 +78,8 @@ def is_uniform(expression: Expr) -> bool:
 
 def number_of(expression: Expr) -> Callable[[], float]:
     """Return what evaluates an expression that is constant in space."""
+    if isinstance(expression, kinds.RealValue):
+        return partial(float, float(expression))
     return cast(Callable[[], float], Pointwise(expression))
 
 

@@ -71,7 +71,9 @@ class Chord:
         progress = Progress(fresh=False)
         renewals = 0
         residual = algebra.residual(increment, None if due else predicted)
-        verdict = None if algebra.solver.direct else self._judge.verdict(residual, tolerance)
+        verdict = None
+        if not algebra.solver.direct:
+            verdict = self._judge.verdict(residual, tolerance, gaining=math.inf)
         mixer = Anderson(algebra.numbering.comm, algebra.numbering.owned, depth)
         assembled = False
         self.corrections = 0
@@ -135,7 +137,7 @@ class Chord:
         self, residual: np.ndarray, tolerance: float, progress: Progress
     ) -> tuple[Verdict, bool]:
         """Return the verdict, and whether the Jacobian was assembled for it."""
-        verdict = self._judge.verdict(residual, tolerance)
+        verdict = self._judge.verdict(residual, tolerance, gaining=SLOW * progress.excess)
         if verdict.holds:
             self._needed_fresh = False
         stalls = verdict.excess > SLOW * progress.excess
@@ -185,4 +187,4 @@ class Chord:
         """Return the largest share of its subfield's size that a correction has, up to 1."""
         changes = self._algebra.subfields.largest(correction)[0]
         shares = changes / (self._judge.sizes.magnitudes + 1e-300)
-        return float(np.fmin(shares, 1.0).max())
+        return max(np.fmin(shares, 1.0).tolist())

@@ -39,8 +39,9 @@ class Extrapolation:
             self._count = 0
             return
         self._increments[self._count % DEGREE] = increment
-        np.subtract(self._assembled, self._last_terms, out=self._terms[self._count % DEGREE])
-        self._last_terms[:] = self._assembled
+        if len(self._assembled):
+            np.subtract(self._assembled, self._last_terms, out=self._terms[self._count % DEGREE])
+            self._last_terms[:] = self._assembled
         self._count += 1
 
     def guess(
@@ -57,25 +58,36 @@ class Extrapolation:
             ages = 1 + (self._count - 1 - np.arange(DEGREE)) % DEGREE
             weights = forecasts[min(len(forecasts) - 1, self._count), ages]
         if len(self._assembled) and self._count > DEGREE and chord.corrections < ROUGH:
-            return weights @ self._increments, self._last_terms + weights @ self._terms
-        return weights @ self._increments, None
+            return weights.dot(self._increments), self._last_terms + weights.dot(self._terms)
+        return weights.dot(self._increments), None
 
     def _weights(self, step: int, miss: float) -> np.ndarray:
         """Weigh the last increments. `miss` is the error of the last guess, in tolerances."""
         most = min(max(miss, MAGNIFICATIONS[0]), MAGNIFICATIONS[1])
         weights = np.zeros(DEGREE)
         highest = min(self._count, DEGREE, int(math.log2(most + 1)) - 1)  # as on equal steps
+        if highest < 1:
+            return weights
+        times = self._timeline.times[step - highest - 1 : step + 1].tolist()
+        target, *places = (time**self._power for time in reversed(times))
         for degree in range(highest, 0, -1):
-            times = self._timeline.times[step - degree - 1 : step + 1]
-            target, *places = (times[::-1] ** self._power).tolist()
-            if len(set(places)) < len(places):
-                continue
-            lagrange = [
-                math.prod((target - other) / (place - other) for other in places if other != place)
-                for place in places
-            ]
-            if sum(map(abs, lagrange)) <= most:
+            lagrange = _lagrange(places[: degree + 1], target)
+            if lagrange and sum(map(abs, lagrange)) <= most:
                 for age in range(1, degree + 1):
                     weights[(self._count - age) % DEGREE] = -sum(lagrange[age:])
                 break
         return weights
+
+
+def _lagrange(places: list[float], target: float) -> list[float]:
+    """Return the weights that interpolate from the places to the target, or none if two meet."""
+    if len(set(places)) < len(places):
+        return []
+    weights = []
+    for place in places:
+        weight = 1.0
+        for other in places:
+            if other != place:
+                weight *= (target - other) / (place - other)
+        weights.append(weight)
+    return weights

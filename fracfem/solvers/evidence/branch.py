@@ -8,14 +8,13 @@ than traps, always has such rows, so a root with newly flipped rows is taken onl
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from fracfem.assembly.matrices import row_of_entries
 from fracfem.solvers.evidence.poles import Poles
 from fracfem.solvers.linear.algebra import Algebra
 
 # The sums of a row's entries hold rounding of about this share of its diagonal.
 SUM_NOISE = 1e-13
+LARGEST = np.finfo(float).max
 # The fractions of the way to a root at which the Jacobian is looked at. They are uneven, lest a
 # periodic reaction hide between them.
 WAYPOINTS = (0.13, 0.34, 0.55, 0.79)
@@ -52,8 +51,8 @@ class Branch:
         """
         algebra = self._algebra
         with algebra.timers.assembly:
-            whole = self._sums(algebra.matrix())
-            inertia = self._sums(algebra.pattern.matrix(algebra.inertia()))
+            whole = self._sums(algebra.entries)
+            inertia = self._sums(algebra.inertia())
             self._has_inertia = inertia.diagonal != 0
             # A row with no time derivative keeps the sign that it had.
             lasting = np.where(self.signs != 0, self.signs, np.sign(whole.diagonal))
@@ -99,25 +98,33 @@ class Branch:
 
     def even_slopes(self) -> np.ndarray:
         """Return how much each row resists a change that is even over its subfield, or 0."""
-        return np.maximum(self.signs * self._sums(self._algebra.matrix()).rows, 0.0)
+        return np.maximum(self.signs * self._sums(self._algebra.entries).rows, 0.0)
 
     def _margins_of(self, slopes: Sums, inertia: Sums) -> np.ndarray:
         """Return the margins by sums in rows like a mass matrix's, and else by the diagonal."""
         sums = np.maximum(self.signs * slopes.rows, self.signs * slopes.columns)
         sums += SUM_NOISE * np.abs(slopes.diagonal)
-        by_sums = np.nan_to_num(sums / np.abs(inertia.rows), nan=1.0)
+        by_sums = _finite(sums / np.abs(inertia.rows))
         like_mass = self._has_inertia & (self.signs * inertia.rows > np.abs(inertia.diagonal) / 2)
         return np.where(like_mass, by_sums, self._by_diagonal(slopes.diagonal, inertia))
 
     def _by_diagonal(self, diagonal: np.ndarray, inertia: Sums) -> np.ndarray:
         unit = np.abs(np.where(self._has_inertia, inertia.diagonal, diagonal))
-        return np.nan_to_num(self.signs * diagonal / unit, nan=1.0)
+        return _finite(self.signs * diagonal / unit)
 
-    def _sums(self, matrix: csr_array) -> Sums:
-        subfields = self._algebra.subfields
-        length = matrix.shape[0]
-        rows, columns, entries = row_of_entries(matrix), matrix.indices, matrix.data
+    def _sums(self, entries: np.ndarray) -> Sums:
+        """Return the sums of the matrix that has these entries on the Jacobian's pattern."""
+        subfields, pattern = self._algebra.subfields, self._algebra.pattern
         if subfields.count > 1:
-            entries = entries * (subfields.labels[rows] == subfields.labels[columns])
-        sums = [np.bincount(places, entries, length).astype(float) for places in (rows, columns)]
-        return Sums(*map(self._algebra.numbering.gather, (matrix.diagonal(), *sums)))
+            labels = subfields.labels
+            entries = entries * (labels[pattern.rows] == labels[pattern.columns])
+        rows = np.add.reduceat(entries, pattern.starts[:-1])  # each row has its diagonal at least
+        columns = np.bincount(pattern.columns, entries, len(rows)).astype(float)
+        return Sums(
+            *map(self._algebra.numbering.gather, (entries[pattern.diagonal], rows, columns))
+        )
+
+
+def _finite(margins: np.ndarray) -> np.ndarray:
+    """Return the margins with 1 for those that are 0/0, and the largest number for infinity."""
+    return np.where(np.isnan(margins), 1.0, np.minimum(np.maximum(margins, -LARGEST), LARGEST))

@@ -5,6 +5,7 @@ rounding leaves of its terms. Both are taken only from matrices that are known t
 stiff Jacobian of an earlier state would excuse anything.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from fracfem.solvers.linear.algebra import Algebra
 ROUNDING = 8 * np.finfo(float).eps
 # Keeps a ratio finite where nothing is allowed, and excuses underflow.
 TINY = 1e-250
+# Rounding below this share of what the tolerance allows is slight.
+SLIGHT = 0.1
 
 
 class Verdict(NamedTuple):
@@ -27,10 +30,8 @@ class Verdict(NamedTuple):
     allowed: np.ndarray
     ratios: np.ndarray
     worst: np.ndarray
-
-    @property
-    def excess(self) -> float:
-        return float(self.worst.max())
+    # The worst of all.
+    excess: float
 
     @property
     def holds(self) -> bool:
@@ -54,28 +55,38 @@ class Judge:
             for part in system.tangents
             if part.field in system.derivatives and not part.holds(system.derivatives)
         ]
+        # Whether rounding was slight in every row, when it was last reckoned.
+        self._rounds_slightly = False
         self._responses: list[np.ndarray] = []
         self._row_sums: dict[tuple[Product, bool], np.ndarray] = {}
 
-    def verdict(self, residual: np.ndarray, tolerance: float, *, fresh: bool = False) -> Verdict:
+    def verdict(
+        self, residual: np.ndarray, tolerance: float, *, fresh: bool = False, gaining: float = 0.0
+    ) -> Verdict:
         """Compare each row of the residual with what it is allowed.
 
-        `fresh` says that the Jacobian has been assembled at this very increment.
+        `fresh` says that the Jacobian has been assembled at this very increment. An excess below
+        `gaining` shows that the iteration is gaining. Then rounding that has been slight is allowed
+        nothing, which is stricter, and spares reckoning it.
         """
         with self._algebra.timers.solves:
             self._refresh()
             self.sizes.measure(self._system.state.array)
             scales = self._subfields.by_dof(tolerance * self.sizes.scales)
-            allowed = self._response(fresh)
-            allowed *= scales
+            allowed = self._response(fresh, scales)
             if fresh and self._system.amounts:
                 np.minimum(allowed, self._most_for_amounts(tolerance), out=allowed)
             self._excuse = None
-            if not fresh and (verdict := self._compare(residual, allowed)).holds:
-                return verdict
+            if not fresh:
+                verdict = self._compare(residual, allowed)
+                if verdict.holds or (self._rounds_slightly and verdict.excess < gaining):
+                    return verdict
             self._excuse = residual, allowed
             firm, bending = (ROUNDING * terms for terms in self._terms(fresh))
             verdict = self._compare(residual, allowed + firm + bending)
+            if gaining:
+                notable = verdict.allowed > (1 + SLIGHT) * allowed
+                self._rounds_slightly = not self._algebra.numbering.anywhere(notable)
         if (
             self._has_corners
             and verdict.holds
@@ -113,9 +124,9 @@ class Judge:
         ratios = np.abs(residual)
         ratios /= allowed + TINY
         worst = self._subfields.highest(ratios)[0]
-        if not np.isfinite(self.sizes.magnitudes).all():
+        if math.inf in self.sizes.magnitudes.tolist():
             worst[:] = np.inf
-        return Verdict(allowed, ratios, worst)
+        return Verdict(allowed, ratios, worst, max(worst.tolist()))
 
     def _refresh(self) -> None:
         """Find the responses of the stored matrices again, if any has been reassembled."""
@@ -124,15 +135,14 @@ class Judge:
             self._row_sums = {}
             self._revision = self._system.revision
 
-    def _response(self, fresh: bool) -> np.ndarray:
-        """Return by how much each row's time derivatives change if its subfield grows by 1."""
+    def _response(self, fresh: bool, growth: np.ndarray | float) -> np.ndarray:
+        """Return by how much each row's time derivatives change if its subfield grows so much."""
         pairs = list(zip(self._inertial, self._responses, strict=True))
         if fresh:
             pairs += [(p, self._response_of(p.operator.csr)) for p in self._inertial_tangents]
-        total = np.zeros(self._algebra.numbering.length)
-        for part, response in pairs:
-            # An error spreads to the nodes with the least lead, so that one counts.
-            total += part.value * min(part.field.extremes) * response
+        # An error spreads to the nodes with the least lead, so that one counts.
+        terms = [p.value * min(p.field.extremes) * growth * response for p, response in pairs]
+        total = sum(terms[1:], terms[0]) if terms else np.zeros(self._algebra.numbering.length)
         return np.abs(total, out=total)
 
     def _most_for_amounts(self, tolerance: float) -> np.ndarray:
@@ -184,9 +194,9 @@ class Judge:
         for part in parts:
             if part in system.bending or not part.field.extremes:
                 # A slope may be huge just where u is tiny, so only the local values count.
-                bending += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
+                bending += abs(part.value) * part.operator.absolute_product(values[part.field])
             elif min(part.field.extremes) < max(part.field.extremes):  # so may a varying order's
-                total += abs(part.value) * (abs(part.operator.csr) @ values[part.field])
+                total += abs(part.value) * part.operator.absolute_product(values[part.field])
             else:
                 total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
         return self._algebra.numbering.gather(total), self._algebra.numbering.gather(bending)

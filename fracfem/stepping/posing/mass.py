@@ -29,13 +29,12 @@ def _balance(system: System, increment: np.ndarray) -> np.ndarray:
     response = spread = 0.0
     for part in system.products:
         sums, field = part.operator.column_sums, part.field
-        if sums is None and not field.approximate:
+        if sums is None:  # by the form, and so on all ranks alike
             continue
-        field.update(increment)  # a projection is collective, even where the sums are zero
+        field.update(increment)
         slope = field.nodal_slope()
-        if sums is not None:
-            growth = part.value * (sums @ slope if np.ndim(slope) else slope * sums.sum())
-            total += part.value * (sums @ field.array)
-            response += growth
-            spread += abs(growth)
+        growth = part.value * (sums @ slope if np.ndim(slope) else slope * sums.sum())
+        total += part.value * (sums @ field.array)
+        response += growth
+        spread += abs(growth)
     return np.array([total, response, spread])
