@@ -1,6 +1,8 @@
 """The entry point: it runs a command, and turns what goes wrong into one message and a status."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -17,7 +19,10 @@ from fracfem.jobs.interrupts import holding_signals
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command that the words or the process's arguments name, and return its status."""
-    words = sys.argv[1:] if words is None else words
+    if words is None:
+        words = sys.argv[1:]
+        # Taking the libraries' objects apart one by one would be a tenth of a small run.
+        atexit.register(gc.freeze)
     with ExitStack() as stack:
         # A scheduler's signal may come during the imports, and must not kill the run even then.
         interrupts = None
