@@ -6,21 +6,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from measure import HERE, case
+from targets import Row
 
 SMALL = ("mesh.cells=32", "time.steps=64")
 
 
-def startup() -> Iterator[str]:
+def startup() -> Iterator[str | Row]:
     with tempfile.TemporaryDirectory() as cache:
         case("allen_cahn", *SMALL, output=True)
         # matplotlib keeps its list of fonts under the same folder, and that is not to be measured.
         env = {"XDG_CACHE_HOME": cache}
         cold = case("allen_cahn", *SMALL, env=env)
         warm = case("allen_cahn", *SMALL, env=env)
-    whole = case("allen_cahn", *SMALL, output=True)
+    whole = min(case("allen_cahn", *SMALL, output=True).wall_seconds for _ in range(3))
     yield f"Allen-Cahn 32², 64 steps, whole process, cold form cache: {cold.wall_seconds:.2f} s"
     yield f"The same, warm: {warm.wall_seconds:.2f} s, of which stepping {warm.seconds:.2f} s"
-    yield f"The same, with 20 fields and the plots: {whole.wall_seconds:.2f} s (target: under 3 s)"
+    yield Row("The same, with 20 fields and the plots, in seconds", whole, most=3)
 
 
 def large() -> Iterator[str]:

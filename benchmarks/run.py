@@ -15,7 +15,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(targets.textbook, targets.cube, targets.heat, targets.long, targets.ranks),
-        *(targets.peer, targets.models, targets.measures),
+        *(targets.peer, targets.drift, targets.coefficients, targets.models, targets.measures),
         *(process.startup, process.messages, process.large),
         plots.schemes,
     )

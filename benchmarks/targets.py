@@ -1,7 +1,8 @@
 """The headline ratios. Each row gives its name, the ratio, the target, and the evidence."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 
 from measure import Measurement, best, case, script
 
@@ -14,7 +15,7 @@ class Row:
     ratio: float
     # Either a least or a greatest ratio, or neither.
     least: float = 0.0
-    most: float = float("inf")
+    most: float = inf
     note: str = ""
     agrees: bool = True
 
@@ -36,7 +37,7 @@ def faster(name: str, ours: Measurement, other: Measurement, least: float, withi
     return Row(name, other.seconds / ours.seconds, least, note=note, agrees=gap <= within)
 
 
-def slower(name: str, ours: Measurement, other: Measurement, most: float = float("inf")) -> Row:
+def slower(name: str, ours: Measurement, other: Measurement, most: float = inf) -> Row:
     note = f"{ours.seconds:.3g} s against {other.seconds:.3g} s"
     note += f"; {ours.summary['history_vectors']} history vectors"
     return Row(name, ours.seconds / other.seconds, most=most, note=note)
@@ -45,9 +46,9 @@ def slower(name: str, ours: Measurement, other: Measurement, most: float = float
 def textbook() -> Iterator[Row]:
     """Lumping is another method in space, so its answer is held only to that method's error."""
     by_hand = script("textbook", 128, 512)
-    yield faster("Allen-Cahn 2D, Galerkin", case("allen_cahn"), by_hand, 15, 1e-6)
-    yield faster("Allen-Cahn 2D, own form", script("own_form", 128, 512), by_hand, 15, 1e-6)
-    yield faster("Allen-Cahn 2D, lumped", case("allen_cahn", LUMPED), by_hand, 35, 3e-4)
+    yield faster("Allen-Cahn 2D, Galerkin", best(2, "allen_cahn"), by_hand, 22, 1e-6)
+    yield faster("Allen-Cahn 2D, own form", script("own_form", 128, 512), by_hand, 22, 1e-6)
+    yield faster("Allen-Cahn 2D, lumped", best(3, "allen_cahn", LUMPED), by_hand, 50, 3e-4)
     exact = case("allen_cahn", "time.scheme=l2", "time.steps=1024").norm
     allowed, quickest = abs(by_hand.norm - exact), None
     # From many steps down, so that an error that passes through zero cannot win by luck.
@@ -99,24 +100,38 @@ def peer() -> Iterator[Row]:
     )
 
 
-def models() -> Iterator[Row]:
-    varying, constant = best(2, "fokker_planck"), best(2, "fokker_planck", "equation.alpha=0.75")
-    yield slower("Fokker-Planck, α(x) against constant α", varying, constant, 2)
-    yield slower(
-        "The same α(x), Galerkin against lumped",
-        case("fokker_planck", "space.method=galerkin"),
-        varying,
+def drift() -> Iterator[Row]:
+    """The two methods in space are held to each other within their own error."""
+    steps = "time.steps=256"
+    lumped = best(2, "fokker_planck", steps)
+    galerkin = best(2, "fokker_planck", steps, "space.method=galerkin")
+    row = slower("Fokker-Planck, α(x), Galerkin against lumped", galerkin, lumped, 3)
+    yield replace(row, agrees=abs(galerkin.norm - lumped.norm) <= 1e-4)
+    constant = best(2, "fokker_planck", steps, "equation.alpha=0.75")
+    yield slower("The same, lumped, against a constant α", lumped, constant, 2)
+
+
+def coefficients() -> Iterator[Row]:
+    yield from _against_linear(
+        ("D = exp(−u)", 3.5, "equation.diffusion=exp(-u)"),
+        ("a source cos(5tx)", 2.5, "equation.source=cos(5*t*x)"),
     )
-    small = ("mesh.cells=128", "time.steps=512")
+
+
+def models() -> Iterator[Row]:
+    yield from _against_linear(
+        ("graded steps", inf, "time.grading=3"),
+        ("a source g(t) h(x)", inf, "equation.source=cos(5*t)*x*y"),
+        ("D = exp(−u), lagged", inf, "equation.diffusion=exp(-u)", "time.nonlinearity=lagged"),
+    )
+
+
+def _against_linear(*works: tuple) -> Iterator[Row]:
+    """Each work is a name, its target, and the settings that it adds to the linear problem."""
+    small = ("mesh.cells=128", "time.steps=512", "equation.alpha=0.6")
     plain = best(2, "linear", *small)
-    for name, *settings in (
-        ("graded steps", "time.grading=3"),
-        ("a source g(t) h(x)", "equation.source=cos(5*t)*x*y"),
-        ("a source f(x, t)", "equation.source=cos(5*t*x)"),
-        ("D = exp(−u)", "equation.diffusion=exp(-u)"),
-        ("D = exp(−u), lagged", "equation.diffusion=exp(-u)", "time.nonlinearity=lagged"),
-    ):
-        yield slower(f"Linear 128², with {name}", best(2, "linear", *small, *settings), plain)
+    for name, most, *settings in works:
+        yield slower(f"Linear 128², with {name}", best(2, "linear", *small, *settings), plain, most)
 
 
 def measures() -> Iterator[Row]:
