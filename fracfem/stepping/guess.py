@@ -12,8 +12,8 @@ DEGREE = 5
 # Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that factor within
 # this range, and near what the last guess missed by.
 MAGNIFICATIONS = (30, 150)
-# After a step that took so many corrections, the solution is too rough to predict its terms.
-ROUGH = 3
+# The most steps for which the terms are not predicted, after predictions that cost a correction.
+LONGEST_PAUSE = 16
 
 
 class Extrapolation:
@@ -32,6 +32,8 @@ class Extrapolation:
         self._increments = np.zeros((DEGREE, len(equation.u)))
         self._terms = np.zeros((DEGREE, len(self._assembled)))
         self._last_terms = np.zeros(len(self._assembled))
+        # Whether the last guess predicted the terms, the steps until one may, and the next pause.
+        self._predicted, self._wait, self._pause = False, 0, 1
 
     def push(self, increment: np.ndarray) -> None:
         """Take in a step that has been accepted."""
@@ -57,9 +59,21 @@ class Extrapolation:
         else:
             ages = 1 + (self._count - 1 - np.arange(DEGREE)) % DEGREE
             weights = forecasts[min(len(forecasts) - 1, self._count), ages]
-        if len(self._assembled) and self._count > DEGREE and chord.corrections < ROUGH:
+        if self._predicts():
             return weights.dot(self._increments), self._last_terms + weights.dot(self._terms)
         return weights.dot(self._increments), None
+
+    def _predicts(self) -> bool:
+        """Tell whether to predict the terms, which pays only if one correction is still enough."""
+        smooth = self._newton.chord.corrections <= 1
+        if self._predicted and smooth:
+            self._pause = max(self._pause // 2, 1)
+        elif self._predicted:
+            self._wait, self._pause = self._pause, min(2 * self._pause, LONGEST_PAUSE)
+        self._wait -= 1
+        ready = len(self._assembled) > 0 and self._count > DEGREE
+        self._predicted = ready and smooth and self._wait < 0
+        return self._predicted
 
     def _weights(self, step: int, miss: float) -> np.ndarray:
         """Weigh the last increments. `miss` is the error of the last guess, in tolerances."""
