@@ -21,6 +21,8 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.form_cache import adding_to, holds, usable_cache
 from fracfem.errors import InputError, RunError
+from fracfem.forms.blocked.joined import MappedSpace
+from fracfem.forms.blocked.relocating import relocated
 from fracfem.forms.traversal import integrands, nodes
 from fracfem.parallel import together
 
@@ -30,24 +32,34 @@ type Options = dict[str, list[str] | Path]
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form, or take it from the cache. Collective."""
-    comm = form.ufl_domains()[0].ufl_cargo().comm
-    return _through_cache(comm, form, lambda options: fem.form(form, jit_options=options))
+    domain, maps = form.ufl_domains()[0], None
+    if form.arguments() and isinstance(V := form.arguments()[0].ufl_function_space(), MappedSpace):
+        maps = V.entity_maps
+        moved = [
+            i.reconstruct(integrand=relocated(i.integrand(), domain)) for i in form.integrals()
+        ]
+        form = ufl.Form(moved)
+
+    def load(options: Options) -> fem.Form:
+        return fem.form(form, jit_options=options, entity_maps=maps)
+
+    return _through_cache(domain.ufl_cargo().comm, form, load)
 
 
 def compile_apart(form: ufl.Form) -> list[fem.Form]:
-    """Compile a form as several that sum to it, each with one rule for each kind of integral.
+    """Compile a form as several that sum to it, each with one mesh, and one rule for each measure.
 
     Given two rules in one kernel, FFCx 0.11 reuses in the second a value that was constant over
     the points of the first, as every value is over a single point.
     """
     rules: dict[str, list[str]] = {}
-    groups: dict[int, list[ufl.Integral]] = {}
+    groups: dict[tuple[ufl.Mesh, int], list[ufl.Integral]] = {}
     for integral in form.integrals():
         rule = repr(sorted(integral.metadata().items()))
         known = rules.setdefault(integral.integral_type(), [])
         if rule not in known:
             known.append(rule)
-        groups.setdefault(known.index(rule), []).append(integral)
+        groups.setdefault((integral.ufl_domain(), known.index(rule)), []).append(integral)
     return [compile_form(ufl.Form(integrals)) for integrals in groups.values()]
 
 
@@ -144,7 +156,8 @@ def _explained(text: str) -> Exception:
         )
     if "entity_maps" in text:
         return InputError(
-            "The form holds a function on another mesh. Interpolate it onto u's mesh."
+            "The form holds a function on another mesh. If that is a submesh, give Problem its "
+            "`entity_maps`. Otherwise interpolate the function onto u's mesh."
         )
     if re.search("Errno|CompileError|LinkError|ImportError", text):
         return RunError(

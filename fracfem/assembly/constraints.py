@@ -17,6 +17,8 @@ from fracfem.assembly.numbering import Numbering
 from fracfem.assembly.periodic import Periodic
 from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
+from fracfem.forms.blocked.joined import Block, JoinedSpace, blocks_of
+from fracfem.forms.blocked.relocating import relocated
 from fracfem.forms.operators import TimeOperator
 from fracfem.forms.traversal import inputs, nodes
 from fracfem.frozen import store
@@ -42,7 +44,8 @@ class Dirichlet:
     facets : array of int
         The local indices of the facets, as `facet_tags.find(number)` gives them.
     space : FunctionSpace, optional
-        A part of a vector or mixed space, such as `V.sub(0)`. By default, the whole of u.
+        A part of a vector or mixed space, such as `V.sub(0)`, or the space of one of several
+        unknowns. By default, the whole of u.
 
     Raises
     ------
@@ -114,7 +117,7 @@ class Constraints:
         self, V: fem.FunctionSpace, bcs: Sequence[Condition], t: fem.Constant | Clock | None
     ) -> None:
         self._clock = t if isinstance(t, Clock) else Clock(t)
-        self._setters: list[tuple[np.ndarray, NodalValues | fem.DirichletBC]] = []
+        self._setters: list[tuple[np.ndarray, Callable[[], np.ndarray | float]]] = []
         self.expressions = [e for bc in bcs if isinstance(bc, Dirichlet) for e in bc.expressions]
         given = inputs(*self.expressions)
         self._timed = timed_among(given)
@@ -124,12 +127,14 @@ class Constraints:
             if isinstance(bc, Dirichlet):
                 self._add(V, bc)
             elif isinstance(bc, fem.DirichletBC):
-                if not V._cpp_object.contains(bc.function_space):
+                if (block := _block_with(V, bc.function_space)) is None:
                     raise InputError(
                         "A DirichletBC in `bcs` is for another space. Make it on the space of u, "
                         "or on a part of it."
                     )
-                self._setters.append((bc.dof_indices()[0], bc))
+                dofs = bc.dof_indices()[0]
+                values = partial(_values_of, bc, dofs, np.zeros(len(block.dofs)))
+                self._setters.append((block.dofs[dofs], values))
         held = np.zeros(local_length(V), dtype=bool)
         for dofs, _ in self._setters:
             held[dofs] = True
@@ -153,10 +158,7 @@ class Constraints:
         for vector in self._vectors:
             vector.scatter_forward()
         for dofs, source in self._setters:
-            if isinstance(source, NodalValues):
-                self._work[dofs] = source()
-            else:
-                source.set(self._work)
+            self._work[dofs] = source()
         return self._work[self.fixed]
 
     def impose(self, array: np.ndarray, time: float) -> None:
@@ -167,14 +169,21 @@ class Constraints:
     def _add(self, V: fem.FunctionSpace, bc: Dirichlet) -> None:
         """Check a condition, and note the dofs and the values of each component. Collective."""
         space = V if bc.space is None else bc.space
-        topology = V.mesh.topology
-        if not isinstance(space, fem.FunctionSpace) or not V.contains(space):
+        if isinstance(space, JoinedSpace):
             raise InputError(
-                "The `space` of a Dirichlet condition must be `V.sub(i)` of u's space."
+                "With a list of unknowns, a Dirichlet condition must say whose it is: write "
+                "`Dirichlet(value, facets, V)`, with the facets of V's own mesh."
             )
+        block = _block_with(V, space._cpp_object) if isinstance(space, fem.FunctionSpace) else None
+        if block is None:
+            raise InputError(
+                "The `space` of a Dirichlet condition must be an unknown's space V, or `V.sub(i)`."
+            )
+        topology, domain = space.mesh.topology, space.mesh.ufl_domain()
         value = bc.value if bc.expressions else _interpolant(cast(Formula, bc.value), space)
-        if any(domain != V.mesh.ufl_domain() for domain in extract_domains(value)):
-            raise InputError("A Dirichlet value is on another mesh. Write it on the mesh of u.")
+        value = relocated(value, domain)
+        if any(other != domain for other in extract_domains(value)):
+            raise InputError("A Dirichlet value is on another mesh. Write it on its unknown's.")
         topology.create_connectivity(topology.dim - 1, topology.dim)
         index_map = topology.index_map(topology.dim - 1)
         facets = np.asarray(bc.facets)
@@ -193,7 +202,23 @@ class Constraints:
                     "elements are discontinuous. Check the tag or marker that found the facets."
                 )
             values = NodalValues(entry, part, found)
-            self._setters.append((part.dofs[found], values))
+            self._setters.append((block.dofs[part.dofs[found]], values))
+
+
+def _block_with(V: fem.FunctionSpace, part: object) -> Block | None:
+    """Return the block whose space is or contains a C++ space, if there is one."""
+    found = [block for block in blocks_of(V) if block.space._cpp_object.contains(part)]
+    if len(found) > 1:
+        raise InputError(
+            "A Dirichlet condition is for a space that two unknowns share, so it could be meant "
+            "for either. Give each a space of its own, as `V.clone()` does."
+        )
+    return found[0] if found else None
+
+
+def _values_of(bc: fem.DirichletBC, dofs: np.ndarray, work: np.ndarray) -> np.ndarray:
+    bc.set(work)
+    return work[dofs]
 
 
 def _interpolant(formula: Formula, space: fem.FunctionSpace) -> Expr:

@@ -12,10 +12,12 @@ from dolfinx import fem, la
 from scipy.sparse import csc_array, csr_array
 from ufl.algorithms import expand_derivatives
 
+from fracfem.assembly.block_storage import MatrixBlocks, VectorBlocks
 from fracfem.assembly.compiling import compile_apart
 from fracfem.assembly.nodal import local_length
 from fracfem.assembly.products import times
 from fracfem.assembly.subfields import Subfields
+from fracfem.forms.blocked.joined import JoinedSpace
 from fracfem.forms.slopes import scale_argument_slopes
 from fracfem.forms.traversal import integrands, nodes
 
@@ -37,13 +39,17 @@ class LocalVector(GivenVector):
     """Assembles a linear form on this rank's cells, into an array that it keeps."""
 
     def __init__(self, form: ufl.Form) -> None:
-        self._forms = compile_apart(form)
-        super().__init__(np.zeros(local_length(form.arguments()[0].ufl_function_space())))
+        V = form.arguments()[0].ufl_function_space()
+        self._blocks = VectorBlocks(form) if isinstance(V, JoinedSpace) else None
+        self._forms = [] if self._blocks else compile_apart(form)
+        super().__init__(np.zeros(local_length(V)))
 
     def assemble(self) -> np.ndarray:
         self.array[:] = 0.0
         for form in self._forms:
             fem.assemble_vector(self.array, form)
+        if self._blocks:
+            self._blocks.assemble(self.array)
         return self.array
 
 
@@ -104,24 +110,33 @@ class LocalMatrix(Sparse):
     ) -> None:
         super().__init__(csr_array((0, 0)))
         self.form, self._final = form, final
-        self._forms = compile_apart(form) if compiled is None else compiled
         self._space = form.arguments()[0].ufl_function_space()
+        self._blocks = MatrixBlocks(form) if isinstance(self._space, JoinedSpace) else None
+        if compiled is None:
+            compiled = [] if self._blocks else compile_apart(form)
+        self._forms = compiled
         self._storage: la.MatrixCSR | None = None
         self._action: LocalVector | None = None
 
     def allocate(self) -> None:
         """Give `csr` its pattern. Collective."""
+        if self._blocks:
+            self.csr = self._blocks.allocate()
+            return
         self._storage = self._new_storage()
         self._read(self._storage)
 
     def assemble(self) -> None:
         """Assemble the matrix into `csr`. Collective unless it has been allocated."""
         self._forget()
-        self._storage = self._storage or self._new_storage()
-        self._storage.data[:] = 0.0
-        for form in self._forms:
-            fem.assemble_matrix(self._storage, form)
-        self._read(self._storage)
+        if self._blocks:
+            self.csr = self._blocks.assemble(keep=not self._final)
+        else:
+            self._storage = self._storage or self._new_storage()
+            self._storage.data[:] = 0.0
+            for form in self._forms:
+                fem.assemble_matrix(self._storage, form)
+            self._read(self._storage)
         if not self._final:
             return
         self._storage = None

@@ -1,7 +1,7 @@
 """The values of UFL expressions at the nodes of a space."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,10 +12,12 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.compiling import compile_expression
 from fracfem.errors import InputError
+from fracfem.forms.blocked.joined import Block
+from fracfem.forms.blocked.relocating import relocated
 from fracfem.forms.elements import is_nodal
 from fracfem.forms.pointwise import Pointwise, is_pointwise
 from fracfem.forms.powers import powers_as_products
-from fracfem.forms.traversal import fold, without_labels
+from fracfem.forms.traversal import fold, inputs, without_labels
 from fracfem.geometry.coordinates import node_coordinates
 
 
@@ -48,7 +50,7 @@ def components(
 
     With `nodal`, their coefficients must be values at nodes.
     """
-    if space.num_sub_spaces:
+    if space.num_sub_spaces and not space.ufl_element().is_real:
         for index in range(space.num_sub_spaces):
             yield from components(space.sub(index), purpose, nodal=nodal)
         return
@@ -66,6 +68,15 @@ def components(
         yield Component(collapsed, np.ravel(dofs))
     else:
         yield Component(space, np.arange(local_length(space)))
+
+
+def block_components(
+    blocks: Iterable[Block], purpose: str, *, nodal: bool = False
+) -> Iterator[Component]:
+    """Yield the `components` of each block, with their dofs in the whole unknown. Collective."""
+    for block in blocks:
+        for part in components(block.space, purpose, nodal=nodal):
+            yield Component(part.space, block.dofs[part.dofs])
 
 
 def component_values(value: Expr, space: fem.FunctionSpace, name: str) -> list[Expr]:
@@ -131,6 +142,12 @@ class NodalValues:
             )
             return
         mesh = self._mesh = space.mesh
+        expression = relocated(expression, mesh.ufl_domain())
+        if any(part.ufl_domains() != (mesh.ufl_domain(),) for part in inputs(expression)):
+            raise InputError(
+                "An order, an `initial_rate` or an Interpolated term holds a function on another "
+                "mesh than its unknown's. Interpolate that function onto the unknown's mesh."
+            )
         self._sums = fem.Function(space).x
         chosen = np.zeros(local_length(space), dtype=bool)
         chosen[nodes] = True

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fracfem.assembly.nodal import components, owned_length
+from fracfem.assembly.nodal import block_components, owned_length
 from fracfem.errors import InputError
+from fracfem.forms.blocked.joined import blocks_of
 from fracfem.frozen import store
 from fracfem.geometry.coordinates import ROUNDING
 
@@ -65,13 +66,15 @@ def join_sides(V: fem.FunctionSpace, axes: Sequence[str], unknowns: np.ndarray) 
     """Overwrite the global number of each node on an upper side by its image's. Collective."""
     from scipy.spatial import KDTree  # slow to import, and seldom needed
 
-    comm, x = V.mesh.comm, V.mesh.geometry.x
+    blocks = [block for block in blocks_of(V) if not block.space.ufl_element().is_real]
+    meshes = dict.fromkeys([V.mesh, *(block.space.mesh for block in blocks)])
+    comm, x = V.mesh.comm, np.concatenate([mesh.geometry.x for mesh in meshes])
     lower = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
     upper = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
     close = min(CLOSE * (upper - lower).max(), CLOSE_IN_CELL * _shortest_edge(V.mesh))
     # Far from the origin, the coordinates themselves may be less exact than that.
     close = np.maximum(close, ROUNDING * np.maximum(np.abs(lower), np.abs(upper)))
-    for component in components(V, "A periodic boundary", nodal=True):
+    for component in block_components(blocks, "A periodic boundary", nodal=True):
         if component.space.ufl_element().discontinuous:
             raise InputError("A periodic boundary needs continuous elements.")
         owned = component.dofs < owned_length(V)
@@ -93,7 +96,8 @@ def join_sides(V: fem.FunctionSpace, axes: Sequence[str], unknowns: np.ndarray) 
             strays = component.points[high][distances > 1]
             opposite = comm.allreduce(int((high & owned).sum()))
             strays = np.concatenate(comm.allgather(strays[:1]))
-            too_few = len(points) < V.mesh.topology.dim
+            # A submesh may meet the sides in a single node, or not at all.
+            too_few = component.space.mesh is V.mesh and len(points) < V.mesh.topology.dim
             if len(strays) or opposite != len(points) or too_few:
                 raise InputError(_mismatch(name, len(points), opposite, strays))
             unknowns[component.dofs[high]] = numbers[images]

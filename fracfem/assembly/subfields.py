@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from fracfem.assembly.nodal import local_length
+from fracfem.forms.blocked.joined import JoinedSpace
 
 type Dofs = np.ndarray | slice
 
@@ -27,10 +28,7 @@ class Subfields:
         self._comm = V.mesh.comm
         self.spaces = list(leaves(V))
         self.count = len(self.spaces)
-        block = V.dofmap.index_map_bs
-        self.dofs: list[Dofs] = [slice(first, None, block) for first in range(block)]
-        if self.count != block:
-            self.dofs = [np.unique(space.dofmap.list) for space in self.spaces]
+        self.dofs = _dofs_of(V, self.spaces)
         # The subfield of each dof.
         self.labels = np.zeros(local_length(V), dtype=np.int16)
         for label, dofs in enumerate(self.dofs):
@@ -74,8 +72,21 @@ def _bounded(value: float) -> float:
 
 
 def leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    """Yield the subspaces that have none of their own."""
-    if not space.num_sub_spaces:
-        yield space
-    for index in range(space.num_sub_spaces):
-        yield from leaves(space.sub(index))
+    """Yield the subspaces that have none of their own. A real space stands for each of its own."""
+    if isinstance(space, JoinedSpace):
+        for block in space.blocks:
+            yield from leaves(block.space)
+    elif not space.num_sub_spaces or space.ufl_element().is_real:
+        yield from [space] * space.dofmap.bs
+    else:
+        for index in range(space.num_sub_spaces):
+            yield from leaves(space.sub(index))
+
+
+def _dofs_of(V: fem.FunctionSpace, parts: list[fem.FunctionSpace]) -> list[Dofs]:
+    """Return the local dofs of each of a space's `leaves`."""
+    if isinstance(V, JoinedSpace):
+        return [block.dofs[dofs] for block in V.blocks for dofs in Subfields(block.space).dofs]
+    if len(parts) == (size := V.dofmap.index_map_bs):
+        return [slice(first, None, size) for first in range(size)]
+    return [np.unique(space.dofmap.list) for space in parts]

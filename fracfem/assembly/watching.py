@@ -56,10 +56,10 @@ class Watch:
 class MeshWatch:
     """Refuses a mesh that has moved, since stored matrices and the history keep its old shape."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._comm = mesh.comm
-        self._points = mesh.geometry.x.ravel().view(np.uint8).data
-        self._seen = bytearray(self._points)
+    def __init__(self, *meshes: Mesh) -> None:
+        self._comm = meshes[0].comm
+        self._points = [mesh.geometry.x.ravel().view(np.uint8).data for mesh in meshes]
+        self._seen = list(map(bytearray, self._points))
 
     def check(self) -> None:
         """Raise on every rank if the mesh has moved on any. Collective."""

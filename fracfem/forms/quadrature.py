@@ -12,6 +12,10 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.utils.sorting import canonicalize_metadata
 
+from fracfem.forms.blocked.joined import JoinedSpace
+from fracfem.forms.blocked.separating import in_parts
+from fracfem.forms.traversal import arguments_in
+
 
 def with_fixed_rules(form: ufl.Form, *, shared: bool = True) -> list[ufl.Integral]:
     """Return the integrals of an expanded form, each with its rule in its metadata.
@@ -25,15 +29,24 @@ def with_fixed_rules(form: ufl.Form, *, shared: bool = True) -> list[ufl.Integra
     ]
     groups: dict[Hashable, list[ufl.Integral]] = {}
     for place, integral in enumerate(integrals):
-        metadata = canonicalize_metadata(integral.metadata())
-        key = (integral.integral_type(), integral.subdomain_id(), metadata) if shared else place
+        where = (integral.ufl_domain(), integral.integral_type(), integral.subdomain_id())
+        test = frozenset(arguments_in(_as_compiled(integral).integrand()))
+        key = (*where, test, canonicalize_metadata(integral.metadata())) if shared else place
         groups.setdefault(key, []).append(integral)
     return [
         integral.reconstruct(metadata=rule)
         for group in groups.values()
-        for rule in [_rule_of(group, counts_geometry=shared)]
+        for rule in [_rule_of(list(map(_as_compiled, group)), counts_geometry=shared)]
         for integral in group
     ]
+
+
+def _as_compiled(integral: ufl.Integral) -> ufl.Integral:
+    """Return an integral in the elements of its own blocks, if it is in joined functions."""
+    integrand = integral.integrand()
+    if any(isinstance(v.ufl_function_space(), JoinedSpace) for v in arguments_in(integrand)):
+        return integral.reconstruct(integrand=in_parts(integrand))
+    return integral
 
 
 def _parts_of(integral: ufl.Integral) -> tuple[int | str, ...]:

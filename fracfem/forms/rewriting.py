@@ -13,6 +13,8 @@ from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
 from fracfem.forms.amounts import take_out
+from fracfem.forms.blocked.joined import JoinedSpace, new_function
+from fracfem.forms.blocked.separating import blocks_held
 from fracfem.forms.coefficients import FixedConstant, TimedConstant, TimedFunction
 from fracfem.forms.elements import is_nodal
 from fracfem.forms.halves import halves
@@ -24,6 +26,7 @@ from fracfem.forms.operators import (
     Lagged,
     TimeOperator,
 )
+from fracfem.forms.pointwise import is_uniform
 from fracfem.forms.quadrature import with_fixed_rules
 from fracfem.forms.traversal import (
     differentiates,
@@ -64,7 +67,7 @@ class Rewritten:
         self._slots: dict[tuple[object, ...], Slot] = {}
         self.interpolants: dict[fem.Function, Expr] = {}
         # The unknown one and two steps back, and how far beyond the last step to extrapolate.
-        self.previous, self.older = fem.Function(self._space), fem.Function(self._space)
+        self.previous, self.older = new_function(self._space), new_function(self._space)
         self.overshoot = fem.Constant(self._space.mesh, 0.0)
         self.lags = self.extrapolates = False
         # The coefficients that must not move with time: in a derivative's argument, or an amount.
@@ -92,7 +95,7 @@ class Rewritten:
     @cached_property
     def ahead(self) -> fem.Function:
         """The unknown at the end of the step, whichever point the scheme looks at."""
-        return fem.Function(self._space)
+        return new_function(self._space)
 
     def amount_integrals(self, unknown: Expr) -> list[ufl.Integral]:
         """Return the integrals of all the amounts, written in this function."""
@@ -122,7 +125,7 @@ class Rewritten:
         for function, known in self.interpolants.items():
             if ufl.exprequals.expr_equals(known, g):
                 return function
-        function = fem.Function(self._space)
+        function = new_function(self._space)
         self.interpolants[function] = g
         return function
 
@@ -144,7 +147,9 @@ class Rewritten:
         self._check_operand(type(node).__name__, w)
         self._check_order(node)
         self.remembered += [part for part in inputs(w) if part is not self.u]
-        key = (type(node), node.options, node.ufl_operands[1:])
+        key: tuple[object, ...] = (type(node), node.options, node.ufl_operands[1:])
+        if isinstance(self._space, JoinedSpace) and not all(map(is_uniform, node.ufl_operands[1:])):
+            key += tuple(blocks_held(w, self._space))  # the order is read at their nodes alone
         if not self._is_linear_in_u(w):
             linear, rest = halves(without_labels(expand_derivatives(w)), [self.u])
             constant = isinstance(node, Caputo) and rest is not None and not inputs(rest)
@@ -153,7 +158,7 @@ class Rewritten:
                 return marker[0] * substitute(w, self.u, self.ahead)
             w = linear  # the Caputo derivative of the rest is 0
         if key not in self._slots:
-            self._slots[key] = Slot(fem.Function(self._space), node)
+            self._slots[key] = Slot(new_function(self._space), node)
         elif differentiates(w, self._space):  # `Order` must see such an operand, if there is one
             self._slots[key] = Slot(self._slots[key].function, node)
         return substitute(w, self.u, self._slots[key].function)
@@ -198,13 +203,15 @@ class Rewritten:
         for marker, node in self._markers.values():
             marked, self.integrals = take_out(self.integrals, marker, barred)
             if marked:
-                function = fem.Function(self._space)
+                function = new_function(self._space)
                 self.amounts.append(Amount(function, node, ufl.Form(marked), self.ahead))
                 self.remembered += [c for c in form_inputs(ufl.Form(marked)) if c is not self.ahead]
         # What is left must be a form that holds u, even if that is all that there was.
         if not self.slots and self.u not in inputs(*(i.integrand() for i in self.integrals)):
-            nothing = FixedConstant(self._space.mesh, 0.0) * self.u
-            filler = ufl.inner(nothing, ufl.TestFunction(self._space)) * ufl.dx(degree=1)
+            u, v, mesh = self.u, ufl.TestFunction(self._space), self._space.mesh
+            if isinstance(self._space, JoinedSpace):
+                u, v, mesh = u[0], v[0], self._space.blocks[0].space.mesh
+            filler = ufl.inner(FixedConstant(mesh, 0.0) * u, v) * ufl.dx(mesh, degree=1)
             self.integrals += remove_complex_nodes(expand_derivatives(filler)).integrals()
 
     def _is_linear_in_u(self, w: Expr) -> bool:

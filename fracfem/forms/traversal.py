@@ -45,12 +45,20 @@ def inputs(*roots: Expr) -> list[Expr]:
     return [node for node in nodes(*roots) if isinstance(node, ufl.Coefficient | ufl.Constant)]
 
 
+def arguments_in(root: Expr) -> set[ufl.Argument]:
+    """Return the test and trial functions that the expression holds."""
+    return {node for node in nodes(root) if isinstance(node, ufl.Argument)}
+
+
 def integrands(integrals: Iterable[ufl.Integral]) -> list[Expr]:
     return [integral.integrand() for integral in integrals]
 
 
 def covers_all_cells(integral: ufl.Integral) -> bool:
-    return (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+    """Tell whether an integral is over all the cells of its test function's mesh."""
+    meshes = {v.ufl_function_space().ufl_domain() for v in arguments_in(integral.integrand())}
+    whole = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+    return whole and meshes <= {integral.ufl_domain()}
 
 
 def form_inputs(form: ufl.Form) -> list[Expr]:

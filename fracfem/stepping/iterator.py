@@ -133,11 +133,11 @@ class Run:
         settings, scheme, timeline = self._settings, self._scheme, self._timeline
         with ExitStack() as resources:
             if resume is not None:
-                resume = verify(problem.u.function_space.mesh.comm, resume)
+                resume = verify(problem._unknowns[0].function_space.mesh.comm, resume)
             if update is not None:
                 first = timeline.times[1] if timeline.fixed else EARLY * timeline.end
                 Clock(problem.t).set(first)  # the function may evaluate an expression in t
-                self._update = Update(update, [problem.u], self._threads, first)
+                self._update = Update(update, problem._unknowns, self._threads, first)
             equation = self._equation = Equation(
                 problem, settings, self._timeline.span, resources, shared_rules=shares_rules(resume)
             )
@@ -154,7 +154,7 @@ class Run:
             equation.compile(rule)
             self._algebraic = algebraic_fields(equation, rule)
             self._watching = bool(Watch.among(equation.coefficients))
-            self._mesh = MeshWatch(equation.space.mesh)
+            self._mesh = MeshWatch(*equation.unknowns.meshes)
             self._wholeness = Wholeness(equation.comm)
             self._control = control_for(grid)(equation, histories, grid, settings)
             self._checkpoints = Checkpoints(

@@ -15,6 +15,7 @@ from fracfem.assembly.batched.loops import Loop
 from fracfem.assembly.batched.program import Unsupported
 from fracfem.assembly.matrices import GivenVector, LocalMatrix, LocalVector
 from fracfem.assembly.nodal import local_length
+from fracfem.forms.blocked.joined import JoinedSpace, MappedSpace
 
 # A loop, compiled and bound to its arrays. It takes the addresses of those that it adds to.
 type Adder = Callable[..., None]
@@ -78,6 +79,8 @@ class BatchedMatrix(LocalMatrix):
 
 def _loops_of(form: ufl.Form) -> tuple[list[Loop], list[ufl.Integral]]:
     """Return a loop for each rule and part of the mesh, and the integrals that have none."""
+    if isinstance(_space_of(form), JoinedSpace | MappedSpace):  # a loop knows one mesh and space
+        return [], list(form.integrals())
     groups: dict[tuple[object, ...], list[ufl.Integral]] = {}
     for integral in form.integrals():
         rule = [(key, np.ravel(value).tolist()) for key, value in integral.metadata().items()]

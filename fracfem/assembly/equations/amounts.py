@@ -7,6 +7,7 @@ import ufl
 from dolfinx import la
 
 from fracfem.assembly.batched.assemblers import repeated_matrix, repeated_vector
+from fracfem.assembly.block_storage import mass_form
 from fracfem.assembly.clock import Clock
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.assembly.equations.fields import State
@@ -94,10 +95,7 @@ class AmountField(DerivativeField):
     @cached_property
     def volumes(self) -> np.ndarray:
         """The diagonal of the mass matrix, which measures the room that each row stands for."""
-        V = self.function.function_space
-        mass = LocalMatrix(
-            ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx, final=True
-        )
+        mass = LocalMatrix(mass_form(self.function.function_space), final=True)
         mass.assemble()
         return mass.csr.diagonal()
 

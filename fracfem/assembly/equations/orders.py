@@ -10,9 +10,10 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.clock import Clock, timed_among
 from fracfem.assembly.compiling import compile_expression
-from fracfem.assembly.nodal import Component, NodalValues, components, local_length
+from fracfem.assembly.nodal import Component, NodalValues, block_components, local_length
 from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError
+from fracfem.forms.blocked.separating import blocks_held
 from fracfem.forms.operators import Derivative
 from fracfem.forms.pointwise import Pointwise, is_uniform
 from fracfem.forms.traversal import differentiates
@@ -109,6 +110,7 @@ class Order:
         found = np.concatenate([values for values, _ in samples])
         ends = np.array(comm.allgather((found.min(initial=2.0), found.max(initial=0.0))))
         self.low, self.high = float(ends[:, 0].min()), float(ends[:, 1].max())
+        np.maximum(self.nodal, self.low, out=self.nodal)  # for blocks that the derivative lacks
 
     def _refuse_gradients(self) -> None:
         """Refuse a gradient of u under the derivative, if the order varies inside a cell.
@@ -129,7 +131,8 @@ class Order:
 
     @cached_property
     def _samplers(self) -> list[tuple[Component, NodalValues]]:
-        parts = components(self._space, "An order that varies in space", nodal=True)
+        blocks = blocks_held(self._operator.ufl_operands[0], self._space)
+        parts = block_components(blocks, "An order that varies in space", nodal=True)
         return [(part, NodalValues(self.expression, part)) for part in parts]
 
     def _inside_cells(self) -> tuple[np.ndarray, np.ndarray]:

@@ -8,10 +8,10 @@ out as a uniform source. The solution is then made orthogonal to the null space 
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from fracfem.assembly.block_storage import mass_form
 from fracfem.assembly.matrices import LocalMatrix, Pattern
 from fracfem.assembly.numbering import Numbering
 from fracfem.assembly.subfields import Subfields
@@ -46,9 +46,7 @@ class NullSpace:
                     "is. If a boundary condition already fixes that field, leave it out."
                 )
         self.pins = self._choose_pins()
-        V = functions[0].function_space
-        product = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        mass = LocalMatrix(product, final=True)
+        mass = LocalMatrix(mass_form(functions[0].function_space), final=True)
         mass.assemble()
         self._sources = np.array([numbering.gather(mass @ z) for z in self._vectors])
         # The combinations of the equations that vanish for any u.

@@ -15,6 +15,7 @@ from dolfinx import fem, la
 from scipy.sparse import csr_array
 from scipy.special import rgamma
 
+from fracfem.assembly.block_storage import mass_form
 from fracfem.assembly.compiling import compile_form
 from fracfem.assembly.matrices import LocalMatrix
 from fracfem.history.readings import Terms
@@ -66,9 +67,7 @@ class Estimator:
         self._comm, self._nullspace = equation.comm, equation.nullspace
         V = equation.space
         dx = ufl.Measure("dx", V.mesh)
-        self._mass = LocalMatrix(
-            ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, final=True
-        )
+        self._mass = LocalMatrix(mass_form(V), final=True)
         self._mass.assemble()
         self._volume = self._comm.allreduce(fem.assemble_scalar(compile_form(1 * dx)))
         options = {k: v for k, v in (petsc_options or {}).items() if "snes_" not in k}

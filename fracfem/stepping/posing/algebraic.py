@@ -13,6 +13,7 @@ from itertools import count
 import numpy as np
 from dolfinx import fem
 
+from fracfem.forms.blocked.joined import blocks_of
 from fracfem.forms.dependence import dependence
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.failures import StepFailure
@@ -105,7 +106,9 @@ def _classify(equation: Equation) -> tuple[set[int], set[int]]:
         return set(), set()
     rewritten = equation.rewritten
     components = np.ndindex(rewritten.u.ufl_shape)
-    labels = dict(zip(components, _labels(equation.space, count()), strict=True))
+    numbers = count()
+    flat = [label for block in blocks_of(equation.space) for label in _labels(block.space, numbers)]
+    labels = dict(zip(components, flat, strict=True))
     slots = {slot.function for slot in rewritten.slots}
     integrals = rewritten.integrals
     if rewritten.amounts:
@@ -134,6 +137,8 @@ def _classify(equation: Equation) -> tuple[set[int], set[int]]:
 def _labels(space: fem.FunctionSpace, numbers: Iterator[int]) -> list[int]:
     """Return the subfield of each component of the space's flattened values."""
     element = space.ufl_element()
+    if element.is_real:
+        return [next(numbers) for _ in range(space.value_size)]
     if not space.num_sub_spaces:
         return [next(numbers)] * math.prod(space.value_shape)
     parts = [_labels(space.sub(index), numbers) for index in range(space.num_sub_spaces)]

@@ -1,6 +1,7 @@
 """A problem, compiled: all that is needed to pose and solve a step, whatever the scheme.
 
-Only this class knows the function space. To the stepper and the history, u is one flat array.
+Only this class knows the function space. To the stepper and the history, u is one flat array, even
+if the problem has several unknowns.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,6 +35,7 @@ from fracfem.solvers.timing import Timers
 from fracfem.stepping.posing.mass import restore_mass
 from fracfem.stepping.posing.problem import Problem
 from fracfem.stepping.posing.projected import ProjectedField
+from fracfem.stepping.posing.unknowns import Unknowns
 from fracfem.stepping.settings import Settings
 
 
@@ -63,14 +65,16 @@ class Equation:
         `span` is the largest ratio of a time to the step that ends there.
         """
         self.problem, self._settings, self._resources = problem, settings, resources
-        self.space = problem.u.function_space
+        self.unknowns = Unknowns(problem)
+        F, u = self.unknowns.F, self.unknowns.u
+        self.space = u.function_space
         self.clock = Clock(problem.t)
         self.timers = Timers()
-        self.rewritten = Rewritten(problem.F, problem.u, problem.t, shared_rules=shared_rules)
+        self.rewritten = Rewritten(F, u, problem.t, shared_rules=shared_rules)
         self.shared_rules = shared_rules
         self.extrapolates = self.rewritten.extrapolates
         # The unknown, and its values one and two steps back.
-        self.u = problem.u.x.array
+        self.u = u.x.array
         self.previous = self.rewritten.previous.x.array
         self.older = self.rewritten.older.x.array
         # Whether `previous` and `older` hold something else for the moment.
@@ -113,8 +117,9 @@ class Equation:
         self.expressions = [*pieces.expressions, *moving]
         of_orders = [part for field in self.derivatives for part in field.order.inputs]
         self.coefficients = [*pieces.coefficients, *of_orders]
-        self.newton = self._newton(self.numbering, problem.nullspace, self._settings.petsc_options)
-        closed = not self.numbering.any_fixed and not problem.nullspace
+        null = self.unknowns.nullspace
+        self.newton = self._newton(self.numbering, null, self._settings.petsc_options)
+        closed = not self.numbering.any_fixed and not null
         self._conserves = closed and self.system.linear and is_nodal(self.space.ufl_element())
 
     def pose(self, rule: Rule, step: int, extra: np.ndarray | None = None) -> None:
@@ -175,16 +180,13 @@ class Equation:
                 return self.system.residual(increment)
 
     def fill_ghosts(self) -> None:
-        """Give the ghosts of u the values of their owners, which are all that a user need set."""
-        if self.comm.size > 1:
-            self.problem.u.x.scatter_forward()
+        """Take up the owned values of u, which are all that a user need set, and fill the rest."""
+        self.unknowns.take_edits()
 
     def show(self, time: float) -> None:
-        """Bring up to date what the user sees beside the array of u."""
+        """Bring up to date what the user sees: the unknowns, and t."""
         self.clock.set(time)
-        # PETSc keeps norms until it is told of a change. DOLFINx makes this vector at first use.
-        if vector := getattr(self.problem.u.x, "_petsc_x", None):
-            vector.stateIncrease()
+        self.unknowns.show()
 
     @property
     def magnitude(self) -> float:
@@ -219,7 +221,7 @@ class Equation:
         fixed = np.union1d(self.fixed, np.flatnonzero(~dofs))
         numbering = Numbering(self.space, fixed, self.numbering.axes)
         self._resources.callback(numbering.close)
-        within = [f for f in self.problem.nullspace if not numbering.anywhere(f.x.array[~dofs])]
+        within = [f for f in self.unknowns.nullspace if not numbering.anywhere(f.x.array[~dofs])]
         return self._newton(numbering, within, None)
 
     def linear_solver(

@@ -14,6 +14,7 @@ from fracfem.assembly.matrices import GivenVector
 from fracfem.assembly.nodal import components
 from fracfem.assembly.subfields import leaves
 from fracfem.errors import InputError
+from fracfem.forms.blocked.joined import blocks_of
 from fracfem.forms.pointwise import is_uniform, number_of
 from fracfem.forms.traversal import fold, rebuilt
 from fracfem.frozen import store
@@ -31,8 +32,8 @@ class PointSource(Term):
         The coordinates of a point anywhere in the mesh.
     rate : float, UFL expression or list of them
         The whole amount for each unit of time. A positive rate feeds the body. It may hold t,
-        constants and x, but no `Function`. For a vector or a mixed space, give one rate for each
-        component; those that are not 0 need Lagrange elements.
+        constants and x, but no `Function`. For a vector, a mixed space or a list of unknowns, give
+        one rate for each component; those that are not 0 need Lagrange elements.
 
     Raises
     ------
@@ -99,13 +100,20 @@ class PointSource(Term):
                 f"The rate of a PointSource has {len(entries)} components, and u has "
                 f"{V.value_size}. Give a list with one for each, and 0 where nothing is fed."
             )
-        for space, rate in _by_subfield(V, entries):
-            if isinstance(rate, ufl.classes.Zero):
+        for block in blocks_of(V):
+            own = [entries[index] for index in block.components]
+            if all(isinstance(rate, ufl.classes.Zero) for rate in own):
                 continue
-            (part,) = components(space, "A PointSource")
-            load = np.zeros_like(state.array)
-            load[part.dofs] = -Probes(part.space, [self.at], "point source").weights(len(part.dofs))
-            yield Load(GivenVector(load), factor=number_of(rate))
+            for space, rate in _by_subfield(block.space, own):
+                if isinstance(rate, ufl.classes.Zero):
+                    continue
+                (part,) = components(space, "A PointSource")
+                load, probe = (
+                    np.zeros_like(state.array),
+                    Probes(part.space, [self.at], "point source"),
+                )
+                load[block.dofs[part.dofs]] = -probe.weights(len(part.dofs))
+                yield Load(GivenVector(load), factor=number_of(rate))
 
 
 def _by_subfield(

@@ -3,44 +3,50 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 from ufl.core.expr import Expr
 
 from fracfem.assembly.constraints import Condition, Dirichlet, Periodic
 from fracfem.errors import InputError
-from fracfem.forms.operators import Derivative
-from fracfem.forms.traversal import inputs, integrands, nodes
+from fracfem.forms.traversal import inputs
 from fracfem.frozen import store
 from fracfem.stack import check_stack
 from fracfem.stepping.posing.point_sources import PointSource
+from fracfem.stepping.posing.requirements import check_forms, check_unknowns, null_parts
 from fracfem.stepping.posing.terms import Term
+
+type Rate = fem.Function | Expr | float | None
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem[Unknown: fem.Function | Sequence[fem.Function]]:
     """The problem of finding u with F(u; v) = 0 for every test function v, at all times.
 
     Its arguments are also its attributes. `solve` and `march` run it.
 
     Parameters
     ----------
-    F : ufl.Form
+    F : ufl.Form, or list of them
         The residual. It is linear in one `TestFunction` from the space of u, and holds a time
-        derivative, such as `Caputo(u, alpha)`.
-    u : Function
+        derivative, such as `Caputo(u, alpha)`. A list has a form for each unknown, as
+        `ufl.extract_blocks` gives them, of which at least one holds a time derivative.
+    u : Function, or list of them
         The unknown, in a linear problem too. It holds the initial data, and later the solution.
     bcs : list, optional
         `Dirichlet` and `Periodic` conditions, and those that `dolfinx.fem.dirichletbc` makes.
     t : Constant, optional
         The scalar that stands for time in `F` and `bcs`. fracfem sets it.
     initial_rate : Function, UFL expression or float, optional
-        u_t(0), for an order above 1. By default it is 0.
+        u_t(0), for an order above 1. By default it is 0. For a list of unknowns, a list.
     nullspace : list of Function, optional
         Functions in the space of u that the equations cannot see, such as a constant pressure.
+        With a list of unknowns, each is in the space of one, or is a list with a part for each.
     sources : list of PointSource, optional
         Each subtracts rate·v(at) from `F`.
+    entity_maps : list of EntityMap, optional
+        As in DOLFINx: the map of each submesh on which an unknown or a coefficient lives.
 
     Raises
     ------
@@ -63,28 +69,28 @@ class Problem:
     0.752
     """
 
-    F: ufl.Form
-    u: fem.Function
+    F: ufl.Form | Sequence[ufl.Form]
+    u: Unknown
     bcs: Sequence[Condition] = ()
     t: fem.Constant | None = None
     _: KW_ONLY
-    initial_rate: fem.Function | Expr | float | None = None
-    nullspace: Sequence[fem.Function] = ()
+    initial_rate: Rate | Sequence[Rate] = None
+    nullspace: Sequence[fem.Function | Sequence[fem.Function | None]] = ()
     sources: Sequence[PointSource] = ()
+    entity_maps: Sequence[EntityMap] = ()
 
     def __post_init__(self) -> None:
         check_stack()
         store(self, bcs=_as_tuple(self.bcs), nullspace=_as_tuple(self.nullspace))
-        store(self, sources=_as_tuple(self.sources))
+        store(self, sources=_as_tuple(self.sources), entity_maps=_as_tuple(self.entity_maps))
         if not all(isinstance(source, PointSource) for source in self.sources):
             raise InputError("`sources` takes a list of `fracfem.PointSource(at, rate)`.")
-        if not isinstance(self.u, fem.Function) or len(self.u.function_space.component()):
+        if not all(isinstance(entity_map, EntityMap) for entity_map in self.entity_maps):
             raise InputError(
-                "`u` must be a whole `dolfinx.fem.Function`, holding the initial data. "
-                "For several fields, use one function on a `basix.ufl.mixed_element`."
+                "`entity_maps` takes a list of EntityMaps. `dolfinx.mesh.create_submesh` returns "
+                "one as its second result."
             )
-        if self.u.x.array.dtype != np.float64:
-            raise InputError(f"fracfem works in float64, and `u` is {self.u.x.array.dtype}.")
+        check_unknowns(self._unknowns)
         if self.t is not None and (not isinstance(self.t, fem.Constant) or self.t.ufl_shape):
             raise InputError("`t` must be a scalar constant: `dolfinx.fem.Constant(mesh, 0.0)`.")
         for bc in self.bcs:
@@ -93,53 +99,31 @@ class Problem:
                     "`bcs` takes fracfem.Dirichlet, fracfem.Periodic and what "
                     f"`dolfinx.fem.dirichletbc` makes, but holds a {type(bc).__name__}."
                 )
-            if isinstance(bc, Dirichlet) and any(
-                part is self.u for part in inputs(*bc.expressions)
-            ):
+            if isinstance(bc, Dirichlet) and set(self._unknowns) & set(inputs(*bc.expressions)):
                 raise InputError("A Dirichlet value cannot depend on u. Use a term on `ds`.")
-        self._check_nullspace()
-        self._check_form()
-
-    def _check_nullspace(self) -> None:
-        for function in self.nullspace:
-            if (
-                not isinstance(function, fem.Function)
-                or function.function_space != self.u.function_space
-            ):
-                raise InputError(
-                    "`nullspace` takes a list of `dolfinx.fem.Function`s in the whole space of u. "
-                    "For a constant pressure, make `f = Function(W)` and interpolate 1 into "
-                    "`f.sub(1)`."
-                )
-
-    def _check_form(self) -> None:
-        if not isinstance(self.F, ufl.Form):
+        for entry in self.nullspace:
+            null_parts(entry, self._unknowns)
+        check_forms(self._forms, self._unknowns)
+        if len(self._rates) != len(self._unknowns):
             raise InputError(
-                f"`F` must be a UFL form, but has the type {type(self.F).__name__}. Write one "
-                "residual, with no `== 0`, and each term times a measure such as `ufl.dx`."
+                f"`initial_rate` needs an entry for each of the {len(self._unknowns)} unknown(s). "
+                "Give a list, with None where the rate is 0."
             )
-        for integral in self.F.integrals():
-            if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
-                raise InputError(
-                    f"The form integrates over the part {integral.subdomain_id()} of a measure "
-                    "that has no tags. Make it as `ufl.Measure(..., subdomain_data=tags)`."
-                )
-        parts = list(nodes(*integrands(self.F.integrals())))
-        arguments = {part for part in parts if isinstance(part, ufl.Argument)}
-        if any(argument.number() > 0 for argument in arguments):
-            raise InputError("The form holds a TrialFunction. Write the Function u in its place.")
-        if [argument.ufl_function_space() for argument in arguments] != [self.u.function_space]:
-            raise InputError("The form needs one TestFunction, from the same space as u.")
-        if not any(isinstance(part, Derivative) for part in parts):
-            raise InputError(
-                "The form has no time derivative. Add `Caputo(u, alpha)` or "
-                "`RiemannLiouville(u, order)`; `Caputo(u, 1)` is the ordinary one."
-            )
-        for part in parts:
-            if part is self.u or not isinstance(part, fem.Function):
-                continue
-            if part.x._cpp_object is self.u.x._cpp_object:
-                raise InputError("The form holds `u.sub(i)` or `u.split()`. Use `ufl.split(u)`.")
+
+    @property
+    def _forms(self) -> tuple[ufl.Form, ...]:
+        return _as_tuple(self.F)
+
+    @property
+    def _unknowns(self) -> tuple[fem.Function, ...]:
+        return _as_tuple(self.u)
+
+    @property
+    def _rates(self) -> tuple[object, ...]:
+        """The initial rate of each unknown. Only with a list of unknowns is a list one of rates."""
+        if not isinstance(self.u, list | tuple):
+            return (self.initial_rate,)
+        return _as_tuple(self.initial_rate) or (None,) * len(self.u)
 
     def _terms(self) -> Sequence[Term]:
         """Return the terms of the equation that stand beside the form."""

@@ -5,6 +5,7 @@ from dataclasses import asdict, is_dataclass
 
 import numpy as np
 
+from fracfem.forms.blocked.joined import blocks_of
 from fracfem.parallel import max_norm
 from fracfem.schemes.rules import Scheme
 from fracfem.stepping.control.fixed import Control
@@ -50,7 +51,7 @@ def sample_of(equation: Equation, end: float) -> Description:
     owned = equation.fixed < numbering.owned
     size = max_norm(numbering.comm, state) or 1.0
     test = state / size
-    if not equation.space.element.needs_dof_transformations:
+    if not any(b.space.element.needs_dof_transformations for b in blocks_of(equation.space)):
         test = test * (test > 0) + 0.5
     with np.errstate(all="ignore"):
         for time in (end * 0.382, end):

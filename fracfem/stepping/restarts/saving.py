@@ -13,6 +13,7 @@ import numpy as np
 
 from fracfem.assembly.watching import Watch
 from fracfem.errors import InputError, RunError
+from fracfem.forms.blocked.joined import blocks_of
 from fracfem.forms.traversal import inputs
 from fracfem.schemes.rules import Scheme
 from fracfem.stepping.control.fixed import Control, Saved
@@ -23,6 +24,7 @@ from fracfem.stepping.restarts.likeness import Description, first_difference, id
 from fracfem.stepping.stepper import Stepper
 from fracfem.storage.checkpoints.vectors import (
     AFRESH,
+    Part,
     Verified,
     read_vectors,
     verify,
@@ -83,7 +85,7 @@ class Checkpoints:
         }
 
     def save(self, path: str | os.PathLike, stepper: Stepper, header: Saved) -> None:
-        write_checkpoint(path, self._equation.space, self._vectors(stepper, header), header)
+        write_checkpoint(path, self._parts, self._vectors(stepper, header), header)
 
     def load(self, path: str | os.PathLike, stepper: Stepper) -> Saved:
         """Fill the run from a checkpoint and return its notes. A refusal leaves u as it was."""
@@ -106,7 +108,8 @@ class Checkpoints:
         before = equation.u.copy()
         self.carried = [np.zeros_like(before) for _ in range(header.get("carried", 0))]
         try:
-            read_vectors(path, equation.space, self._vectors(stepper, header))
+            read_vectors(path, self._parts, self._vectors(stepper, header))
+            equation.unknowns.show()
             if self._algebraic:  # the first release kept no inner values
                 self._algebraic.unknown_until = header.get("inner_from", header["index"])
             self._histories.restored()
@@ -119,8 +122,13 @@ class Checkpoints:
                 self._compare(path, header["equation"], self._sample(stepper, updated=updated))
         except (InputError, RunError):
             equation.u[:] = before
+            equation.unknowns.show()
             raise
         return header["notes"]
+
+    @property
+    def _parts(self) -> list[Part]:
+        return [Part(block.space, block.dofs) for block in blocks_of(self._equation.space)]
 
     def _vectors(self, stepper: Stepper, header: Saved) -> list[np.ndarray]:
         equation = self._equation

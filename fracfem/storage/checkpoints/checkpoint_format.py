@@ -16,7 +16,7 @@ With numbers little-endian:
 
 Within a vector, the components of a node are adjacent. In format 2, nodes are sorted by the names
 of `node_names.py`. In format 1, they are sorted by the first place where they occur when the cells
-are listed in their original order.
+are listed in their original order. A vector of several unknowns holds each in turn.
 """
 
 import hashlib
@@ -49,6 +49,7 @@ class Layout(TypedDict, total=False):
     naming: tuple[float, int, bool]
     nodes: int  # the sum of the nodes' names
     shifts: np.ndarray
+    blocks: list["Layout"]  # of several unknowns, beside which there is only `length`
 
 
 class Description(Layout):

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import astuple
 
 import numpy as np
@@ -23,8 +24,26 @@ from fracfem.storage.checkpoints.node_names import (
 TRIES = ((0, False), (1, False), (2, True), (3, True))
 
 
-def order_for_writing(V: FunctionSpace) -> tuple[Slabs, Layout]:
-    """Sort the nodes by their names, and describe the space to a reader. Collective."""
+def order_for_writing(spaces: Sequence[FunctionSpace]) -> tuple[Sequence[Slabs], Layout]:
+    """Sort each space's nodes by their names, and describe the spaces to a reader. Collective."""
+    slabs, layouts = zip(*map(_named, spaces), strict=True)
+    if len(spaces) == 1:
+        return slabs, layouts[0]
+    return slabs, Layout(blocks=list(layouts), length=sum(layout["length"] for layout in layouts))
+
+
+def order_for_reading(
+    spaces: Sequence[FunctionSpace], stored: Description, path: str | os.PathLike
+) -> list[Slabs]:
+    """Sort the nodes as a checkpoint did, and refuse it unless it fits the spaces. Collective."""
+    layouts = stored.get("blocks", [stored])
+    if len(layouts) != len(spaces):
+        raise InputError(f"The checkpoint '{path}' is for another number of unknowns. {AFRESH}")
+    pairs = zip(spaces, layouts, strict=True)
+    return [_matched(V, layout, stored["ranks"], path) for V, layout in pairs]
+
+
+def _named(V: FunctionSpace) -> tuple[Slabs, Layout]:
     box = box_side(V.mesh)
     for salt, numbered in TRIES:
         naming = Naming(box, salt, numbered)
@@ -44,12 +63,11 @@ def order_for_writing(V: FunctionSpace) -> tuple[Slabs, Layout]:
     )
 
 
-def order_for_reading(V: FunctionSpace, stored: Description, path: str | os.PathLike) -> Slabs:
-    """Sort the nodes as a checkpoint did, and refuse it unless it is for this space. Collective."""
+def _matched(V: FunctionSpace, stored: Layout, ranks: int, path: str | os.PathLike) -> Slabs:
     other_space = InputError(f"The checkpoint '{path}' is for another mesh or element. {AFRESH}")
     other_orientation = InputError(
         f"The unknowns of this element depend on how the mesh is divided. Resume '{path}' on "
-        f"as many ranks as wrote it ({stored['ranks']}), with the same build of DOLFINx."
+        f"as many ranks as wrote it ({ranks}), with the same build of DOLFINx."
     )
     if "naming" in stored:
         names = name_nodes(V, Naming(*stored["naming"]))
@@ -71,7 +89,7 @@ def order_for_reading(V: FunctionSpace, stored: Description, path: str | os.Path
                 "release 0.1.0, which wrote the checkpoint, cut them in another way."
             )
         raise other_space
-    if V.element.needs_dof_transformations and stored["ranks"] != V.mesh.comm.size:
+    if V.element.needs_dof_transformations and ranks != V.mesh.comm.size:
         raise other_orientation
     return slabs
 

@@ -8,8 +8,9 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -27,6 +28,16 @@ from fracfem.storage.checkpoints.checkpoint_format import (
     write_atomically,
 )
 from fracfem.storage.checkpoints.layouts import order_for_reading, order_for_writing
+
+
+class Part(NamedTuple):
+    """One of several spaces that share an array, and the places of its local dofs there."""
+
+    space: FunctionSpace
+    dofs: np.ndarray | slice
+
+
+type Spaces = FunctionSpace | list[Part]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +66,21 @@ def verify(comm: MPI.Comm, path: str | os.PathLike) -> Verified:
 
 
 def write_checkpoint(
-    path: str | os.PathLike, V: FunctionSpace, vectors: Sequence[np.ndarray], header: dict[str, Any]
+    path: str | os.PathLike, V: Spaces, vectors: Sequence[np.ndarray], header: dict[str, Any]
 ) -> None:
     """Save local arrays of V and rank 0's header. If that fails, the old file stays. Collective."""
-    comm, path = V.mesh.comm, Path(path)
-    slabs, layout = order_for_writing(V)
+    parts = _parts_of(V)
+    comm, path = parts[0].space.mesh.comm, Path(path)
+    orders, layout = order_for_writing([part.space for part in parts])
     description = {"header": header, "vectors": len(vectors), "ranks": comm.size, **layout}
     with together(comm):
-        _check_lengths(V, vectors)
+        _check_lengths(parts, vectors)
         start = encode(description) if comm.rank == 0 else b""
 
     def blocks() -> Iterator[bytes | memoryview]:
         yield start
-        for vector in vectors:
-            slab = slabs.collect(vector)
+        for vector, (part, slabs) in product(vectors, zip(parts, orders, strict=True)):
+            slab = slabs.collect(np.asarray(vector)[part.dofs])
             if comm.rank > 0:
                 private.Ssend(slab, 0)
                 continue
@@ -95,21 +107,22 @@ def write_checkpoint(
         )
 
 
-def read_vectors(path: str | os.PathLike, V: FunctionSpace, into: Sequence[np.ndarray]) -> None:
+def read_vectors(path: str | os.PathLike, V: Spaces, into: Sequence[np.ndarray]) -> None:
     """Fill local arrays of V, ghosts too. A refused file leaves them untouched. Collective."""
-    comm = V.mesh.comm
+    parts = _parts_of(V)
+    comm = parts[0].space.mesh.comm
     stored = verify(comm, path).description
-    slabs = order_for_reading(V, stored, path)
+    orders = order_for_reading([part.space for part in parts], stored, path)
     if stored["vectors"] != len(into):
         raise InputError(
             f"The checkpoint '{path}' is from another problem: it holds {stored['vectors']} "
             f"vectors, and this one needs {len(into)}. {AFRESH}"
         )
     with together(comm):
-        _check_lengths(V, into)
+        _check_lengths(parts, into)
     offset, private = stored["start"], comm.Dup()
     try:
-        for array in into:
+        for array, (part, slabs) in product(into, zip(parts, orders, strict=True)):
             failure, mine = None, np.empty(slabs.sizes[comm.rank])
             if comm.rank > 0:
                 private.Recv(mine, 0)
@@ -124,13 +137,21 @@ def read_vectors(path: str | os.PathLike, V: FunctionSpace, into: Sequence[np.nd
                     private.Send(slab, rank)
             if failure := comm.bcast(failure):
                 raise InputError(f"The checkpoint '{path}' cannot be read: {failure}. {AFRESH}")
-            slabs.spread(mine, array)
+            values = array[part.dofs]
+            slabs.spread(mine, values)
+            array[part.dofs] = values
     finally:
         private.Free()
 
 
-def _check_lengths(V: FunctionSpace, arrays: Sequence[np.ndarray]) -> None:
-    index_map = V.dofmap.index_map
-    length = (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
+def _parts_of(V: Spaces) -> list[Part]:
+    return V if isinstance(V, list) else [Part(V, slice(None))]
+
+
+def _check_lengths(parts: list[Part], arrays: Sequence[np.ndarray]) -> None:
+    dofmaps = [part.space.dofmap for part in parts]
+    length = sum(
+        (d.index_map.size_local + d.index_map.num_ghosts) * d.index_map_bs for d in dofmaps
+    )
     if any(np.shape(array) != (length,) or np.iscomplexobj(array) for array in arrays):
         raise InputError("A checkpoint takes real arrays laid out as `u.x.array`, ghosts included.")
