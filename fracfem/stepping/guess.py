@@ -3,12 +3,16 @@
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from fracfem.schemes.grids import Timeline
 from fracfem.stepping.posing.equation import Equation
 
-# The highest degree of the extrapolation, and so the number of increments that are kept.
-DEGREE = 5
+# The highest degree of the extrapolation, and the number of increments that are kept.
+DEGREE, KEPT = 5, 7
+# A guess that misses by few tolerances does so by the errors of earlier solves. The next is a fit
+# of this degree to all that is kept, which magnifies them less.
+FITTED_DEGREE = 4
 # Extrapolation magnifies the errors of earlier solves. Its degree falls to keep that factor within
 # this range, and near what the last guess missed by.
 MAGNIFICATIONS = (30, 150)
@@ -29,8 +33,8 @@ class Extrapolation:
         self._count = 0
         powers = [field.reading.leading_power(timeline.end) for field in equation.derivatives]
         self._power = min(1.0, *powers)
-        self._increments = np.zeros((DEGREE, len(equation.u)))
-        self._terms = np.zeros((DEGREE, len(self._assembled)))
+        self._increments = np.zeros((KEPT, len(equation.u)))
+        self._terms = np.zeros((KEPT, len(self._assembled)))
         self._last_terms = np.zeros(len(self._assembled))
         # Whether the last guess predicted the terms, the steps until one may, and the next pause.
         self._predicted, self._wait, self._pause = False, 0, 1
@@ -40,9 +44,9 @@ class Extrapolation:
         if not self._newton.wants_guess and self._timeline.fixed:
             self._count = 0
             return
-        self._increments[self._count % DEGREE] = increment
+        self._increments[self._count % KEPT] = increment
         if len(self._assembled):
-            np.subtract(self._assembled, self._last_terms, out=self._terms[self._count % DEGREE])
+            np.subtract(self._assembled, self._last_terms, out=self._terms[self._count % KEPT])
             self._last_terms[:] = self._assembled
         self._count += 1
 
@@ -57,8 +61,7 @@ class Extrapolation:
         if forecasts is None:
             weights = self._weights(step, chord.first_correction / tolerance)
         else:
-            ages = 1 + (self._count - 1 - np.arange(DEGREE)) % DEGREE
-            weights = forecasts[min(len(forecasts) - 1, self._count), ages]
+            weights = self._by_row(forecasts[min(len(forecasts) - 1, self._count), 1:].tolist())
         if self._predicts():
             return weights.dot(self._increments), self._last_terms + weights.dot(self._terms)
         return weights.dot(self._increments), None
@@ -78,19 +81,37 @@ class Extrapolation:
     def _weights(self, step: int, miss: float) -> np.ndarray:
         """Weigh the last increments. `miss` is the error of the last guess, in tolerances."""
         most = min(max(miss, MAGNIFICATIONS[0]), MAGNIFICATIONS[1])
-        weights = np.zeros(DEGREE)
-        highest = min(self._count, DEGREE, int(math.log2(most + 1)) - 1)  # as on equal steps
-        if highest < 1:
-            return weights
-        times = self._timeline.times[step - highest - 1 : step + 1].tolist()
+        times = self._timeline.times[step - min(self._count, KEPT) - 1 : step + 1].tolist()
+        if len(times) < 3:
+            return np.zeros(KEPT)
         target, *places = (time**self._power for time in reversed(times))
-        for degree in range(highest, 0, -1):
-            lagrange = _lagrange(places[: degree + 1], target)
-            if lagrange and sum(map(abs, lagrange)) <= most:
-                for age in range(1, degree + 1):
-                    weights[(self._count - age) % DEGREE] = -sum(lagrange[age:])
-                break
+        rules = []
+        if miss <= MAGNIFICATIONS[0] and self._count >= 2 * KEPT:
+            rules.append((_fitted, KEPT))
+        highest = min(self._count, DEGREE, int(math.log2(most + 1)) - 1)  # as on equal steps
+        for rule, back in [*rules, *((_lagrange, degree) for degree in range(highest, 0, -1))]:
+            shares = rule(places[: back + 1], target)
+            if shares and sum(map(abs, shares)) <= most:
+                return self._by_row([-sum(shares[age:]) for age in range(1, back + 1)])
+        return np.zeros(KEPT)
+
+    def _by_row(self, by_age: list[float]) -> np.ndarray:
+        """Put the weights of the latest increment, the one before it and so on in their rows."""
+        weights = np.zeros(KEPT)
+        for age, weight in enumerate(by_age[:KEPT], 1):
+            weights[(self._count - age) % KEPT] = weight
         return weights
+
+
+def _fitted(places: list[float], target: float) -> list[float]:
+    """Return the weights that give a least-squares polynomial at the target, or none."""
+    middle, half = (places[0] + places[-1]) / 2, (places[0] - places[-1]) / 2
+    if not half:
+        return []
+    powers = np.array([(place - middle) / half for place in (target, *places)])[:, None]
+    powers = powers ** np.arange(FITTED_DEGREE + 1)
+    _, factors, failed = dposv(powers[1:].T.dot(powers[1:]), powers[0])
+    return [] if failed else powers[1:].dot(factors).tolist()
 
 
 def _lagrange(places: list[float], target: float) -> list[float]:
