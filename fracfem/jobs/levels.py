@@ -17,8 +17,12 @@ from fracfem.cases.measures.track import Track
 from fracfem.errors import InputError
 from fracfem.geometry.transfer import Transfer
 from fracfem.parallel import largest
-from fracfem.schemes.grids import Grid, Timeline, Uniform
+from fracfem.schemes.grids import SAME_TIME, Automatic, Grid, Timeline, Uniform
+from fracfem.stepping.control.automatic.course import course_of
 from fracfem.stepping.iterator import Step
+
+# Each level of a study in time divides an accuracy by this.
+FINER = 10
 
 
 class Errors(NamedTuple):
@@ -31,7 +35,12 @@ class Errors(NamedTuple):
 
 
 def refined(case: Case, *, time: int = 0, space: int = 0) -> Case:
-    """Return the case with its steps and its cells doubled so many times."""
+    """Return the case with its steps and its cells doubled so many times.
+
+    In place of more steps, an accuracy is divided by FINER each time.
+    """
+    if case.time.accuracy is not None:
+        case = replace(case, time=replace(case.time, accuracy=case.time.accuracy / FINER**time))
     if case.time.steps is not None:
         case = replace(case, time=replace(case.time, steps=case.time.steps * 2**time))
     return replace(case, mesh=replace(case.mesh, refine=case.mesh.refine + space))
@@ -67,18 +76,19 @@ def against_reference(setup: Setup, reference: Setup) -> Errors:
 def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Errors:
     """Measure a level against a finer run. They go in lockstep, so neither's past is stored."""
     comm = setup.domain.mesh.comm
-    grid: Grid = setup.grid
-    if case.time.steps is None:
-        # Both runs must take the same steps, so a first run chooses them.
-        grid = [0.0, *(step.t for step in _steps(setup, grid))]
-    finer = build(refined(case, space=int(space)), comm)
+    finer = build(refined(case, time=int(time and not case.time.steps), space=int(space)), comm)
+    grid, fine_grid = _paired_grids(case, setup, finer, time=time)
     u, fine = setup.problem.u, finer.problem.u
     sample = Transfer(fine.function_space, u.function_space)
-    fine_steps, worst = _steps(finer, bisected(grid) if time else grid), 0.0
+    fine_steps, reached, worst = _steps(finer, fine_grid), 0.0, 0.0
     measures: dict[str, float] = {}
-    for step in _steps(setup, grid, measures):  # noqa: B007
-        for _ in range(2 if time else 1):
-            next(fine_steps)
+    # Automatic steps of two accuracies are compared only at the times that are asked for.
+    shared = {*grid.landings, grid.end} if isinstance(grid, Automatic) else None
+    for step in _steps(setup, grid, measures):
+        if shared is not None and step.t not in shared:
+            continue
+        while reached < step.t * (1 - (SAME_TIME if case.time.steps else 0)):
+            reached = next(fine_steps).t
         gap = u.x.array - sample(fine.x.array)
         nodal = np.abs(gap).max(initial=0.0)
         worst = max(worst, nodal)
@@ -89,6 +99,22 @@ def against_finer(case: Case, setup: Setup, *, time: bool, space: bool) -> Error
         gap = Transfer(u.function_space, fine.function_space)(u.x.array) - fine.x.array
     h1 = gradient_norm((fine if space else u).function_space, gap, weight=setup.symmetry)
     return Errors(step.index, l2, largest(comm, nodal), largest(comm, worst), h1, measures)
+
+
+def _paired_grids(case: Case, setup: Setup, finer: Setup, *, time: bool) -> tuple[Grid, Grid]:
+    """Return the steps of a level and of its finer run, which differ only in a `time` study."""
+    if case.time.steps is not None:
+        return setup.grid, bisected(setup.grid) if time else setup.grid
+    if time:
+        return setup.grid, finer.grid
+    # A first run chooses them. Automatic ones must be stable on the finer mesh.
+    if case.time.accuracy is None:
+        times = [0.0, *(step.t for step in _steps(setup))]
+        return times, times
+    with finer.march() as run:
+        for _ in run:
+            pass
+        return course_of(run), course_of(run)
 
 
 def bisected(grid: Grid) -> Grid:
@@ -102,11 +128,11 @@ def bisected(grid: Grid) -> Grid:
 
 def solve_reference(case: Case, steps: int, order: float, comm: MPI.Comm) -> tuple[Setup, str]:
     """Run the most accurate scheme that the equation takes. `order` is that of the case's own."""
-    own = replace(case.time, steps=steps)
+    own = replace(case.time, steps=steps, accuracy=None, scheme=case.time.scheme or "l1")
     plain = replace(own, nonlinearity="implicit", theta=None, corrections=None, start_substeps=None)
     # At the end time, a grading of 3 is enough for the full order of either scheme.
     choices = [replace(plain, scheme="l2", grading=3.0), replace(plain, scheme="l1", grading=None)]
-    for time in choices if order < 3 else ():
+    for time in choices if order < 3 or case.time.accuracy else ():
         with suppress(InputError):
             return _solved(replace(case, time=time), comm)
     return _solved(replace(case, time=own), comm)

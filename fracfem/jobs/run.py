@@ -28,6 +28,7 @@ from fracfem.jobs.resuming import INTERPOLATE, find_start
 from fracfem.jobs.summary import Account, closing_lines, opening_line
 from fracfem.parallel import on_root, together
 from fracfem.stack import check_stack
+from fracfem.stepping.inspection.hidden_data import warn_of_hidden_data
 from fracfem.storage.tables.table_rows import Rows
 from fracfem.threads import single_thread
 
@@ -141,6 +142,8 @@ def run_case(
             summary = results.redraw(start.checkpoint)
         else:
             run = stack.enter_context(setup.march(resume=start.checkpoint))
+            if posed.time.steps is not None and not run.index:
+                warn_of_hidden_data(run)
             results.follow(run)
             account = Account(posed, setup, run, results, start, warnings)
             if shown:

@@ -13,6 +13,7 @@ from fracfem.cases.reading.reader import CaseSource
 from fracfem.errors import InputError, option, suggest
 from fracfem.geometry.meshes.shapes import require_cells
 from fracfem.jobs.levels import (
+    FINER,
     Errors,
     against_exact,
     against_finer,
@@ -28,6 +29,7 @@ from fracfem.jobs.run import PathLike, open_case
 from fracfem.jobs.summary import count_dofs
 from fracfem.parallel import on_root
 from fracfem.plots.png_files import plot_study
+from fracfem.schemes.grids import ACCURACIES, SAME_TIME
 from fracfem.threads import single_thread
 
 type Row = dict[str, Any]  # counts, errors and rates, or None where one does not apply
@@ -73,7 +75,8 @@ def study(
         A case file, or a dictionary of its tables. Paths in a dictionary are relative to the
         working directory.
     refine : {"time", "space", "both"}
-        What each level doubles: the steps, the cells along each axis, or both.
+        What each level doubles: the steps, the cells along each axis, or both. In place of more
+        steps, ``time.accuracy`` is divided by 10.
     levels : int
         The number of levels, from 1 to 40.
     reference_steps : int, optional
@@ -151,7 +154,11 @@ def _measure(
         against = "the exact solution"
     else:
         halved = {"time": "each step bisected", "space": "each cell split"}
+        if posed.time.accuracy:
+            halved["time"] = "a tenth of the accuracy"
         against = f"a run with {halved.get(refine) or ' and '.join(halved.values())}"
+    if posed.time.accuracy:
+        orders = orders | {"time": math.log2(FINER)}
     slope = min(orders[part] for part in REFINEMENTS[:2] if refine in (part, "both"))
     tell(f"{posed.name}: errors against {against}. For smooth data, expect rate {slope:.3g}.")
     tell(_line(COLUMNS))
@@ -180,8 +187,9 @@ def _measure(
     if named:
         tell(f"The measures of each level, at the end, are in {MEASURED}.")
     if posed.output.plots:
+        guide = None if time and posed.time.accuracy else slope  # it is no power of the steps
         with writing(folder):
-            on_root(comm, lambda: _plot(folder, rows, refine, slope))
+            on_root(comm, lambda: _plot(folder, rows, refine, guide))
     rate = rows[-1]["rate_l2"]
     if setup.exact and not reference and refine != "both" and rate is not None and rate < slope / 2:
         fixed = "space" if time else "time"
@@ -206,6 +214,13 @@ def _check_request(case: Case, refine: str, levels: int, reference_steps: int | 
         raise InputError(
             f"{asked} doubles time.steps, and this case has time.tolerance in its place. "
             f"Give the case steps, or use {option('--refine space')}."
+        )
+    needed = levels - (case.equation.exact is not None or reference_steps is not None)
+    accuracy = case.time.accuracy or 0.0
+    if refine != "space" and 0 < accuracy / FINER**needed < ACCURACIES[0] * (1 - SAME_TIME):
+        raise InputError(
+            f"{asked} divides time.accuracy by {FINER} at each level, and would take it below "
+            f"{ACCURACIES[0]:g}. Raise it, or ask for fewer {option('--levels')}."
         )
     if reference_steps is not None:
         if refine != "time":
@@ -254,7 +269,7 @@ def _write(folder: Folder, name: str, lines: Sequence[Sequence[str]]) -> None:
     folder.write(name, "".join(",".join(line) + "\n" for line in lines))
 
 
-def _plot(folder: Folder, rows: list[Row], refine: str, slope: float) -> None:
+def _plot(folder: Folder, rows: list[Row], refine: str, slope: float | None) -> None:
     if refine == "space":
         sizes, label = [2**level for level in range(len(rows))], "refinement of the mesh"
     else:

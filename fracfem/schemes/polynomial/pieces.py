@@ -93,3 +93,7 @@ class Pieces:
         self.sharper[step] = stencil.polynomials[min(degree + 1, depth)]
         self.revision += 1
         return stencil
+
+    def slopes(self, steps: slice | int) -> np.ndarray:
+        """Return the weights of the increments in the rate at the end of each of these steps."""
+        return POWERS @ self.own[steps] / self.sizes[steps, None]

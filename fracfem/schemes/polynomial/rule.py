@@ -78,13 +78,15 @@ class PolynomialRule(Rule):
         With `rates`, the moments are taken of the polynomials through the rates.
         """
         steps = slice(first, first + moments.shape[1])
-        polynomials = (self.pieces.sharper if self._is_sharper else self.pieces.own)[steps]
-        weights = _spread(np.einsum("osq,sqi->osi", moments, polynomials))
+        own, sizes = self.pieces.own[steps], self.pieces.sizes[steps, None]
+        polynomials = self.pieces.sharper[steps] if self._is_sharper else own
         if not rates:
-            return weights
-        weights[:, :-1] -= weights[:, 1:].copy()
-        slopes = POWERS @ polynomials / self.pieces.sizes[steps, None]
-        return _spread(weights[:, :, None] * slopes)
+            return _through(moments, polynomials)
+        weights = _through_rates(moments, polynomials, self.pieces.slopes(steps))
+        if self._is_sharper:
+            # What sharpens the rates is an error, which like all errors takes the own formula.
+            weights += _through_rates(moments, own, POWERS @ (polynomials - own) / sizes)
+        return weights
 
     def anchor_weights(self, anchor: Anchor, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
         times = self.timeline.times
@@ -139,6 +141,18 @@ def _parted(kernel: Kernel) -> tuple[Kernel | None, Kernel | None]:
         Kernel(plain, kernel.tempering) if plain else None,
         Kernel(lowered, kernel.tempering) if lowered else None,
     )
+
+
+def _through(moments: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
+    """Return the weights of the increments through which the polynomials go."""
+    return _spread(np.einsum("osq,sqi->osi", moments, polynomials))
+
+
+def _through_rates(moments: np.ndarray, polynomials: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return the weights of the increments of u, for polynomials through rates with `slopes`."""
+    of_rates = _through(moments, polynomials)
+    of_rates[:, :-1] -= of_rates[:, 1:].copy()
+    return _spread(of_rates[:, :, None] * slopes)
 
 
 def _spread(by_age: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def test_paths_are_relative_to_the_case(path):
         ("mesh.cells=2.5", "whole number"),
         ("mesh.cells=[1, 2, 3]", "one per axis"),
         ("mesh.upper=[1, 0]", "must exceed `lower`"),
-        ("time.steps=", "needs `steps`, or a `tolerance`"),
+        ("time.steps=; time.scheme=l2", "needs `steps`, or a `tolerance`"),
         ("time.steps=0", "at least 1"),
         ("time.steps=true", "not true"),
         ("time.end=inf", "positive number"),

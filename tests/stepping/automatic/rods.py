@@ -48,6 +48,9 @@ class Rod:
     def number(self, value):
         return fem.Constant(self.mesh, float(value))
 
+    def owned(self, values):
+        return values[: self.V.dofmap.index_map.size_local]
+
     def end(self, x):
         return mesh.locate_entities_boundary(self.mesh, 0, lambda p: np.isclose(p[0], x))
 

@@ -10,11 +10,12 @@ from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import Automatic
 from fracfem.schemes.polynomial.rule import PolynomialRule
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.control.automatic import sizing, tolerances
+from fracfem.stepping.control.automatic import sizing, stability, tolerances
 from fracfem.stepping.control.automatic.changes import Changes
 from fracfem.stepping.control.automatic.course import Course
 from fracfem.stepping.control.automatic.fading import Fading
 from fracfem.stepping.control.automatic.global_error import GlobalError
+from fracfem.stepping.control.automatic.growth import magnification
 from fracfem.stepping.control.automatic.local_error import LocalError, Moment, Verdict, overshoot
 from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.control.automatic.spreads import Spreads
@@ -38,6 +39,10 @@ LEAST_UPDATES = 64
 NOISE = 1e-9
 # Data below this share of their greatest size have yet to begin.
 DAWN = 1e-3
+# So many steps' lengths after a break, the error has stopped swinging of its own accord.
+SETTLED_AGE = 20
+# The growth of errors is looked for once in so many steps.
+GROWTH_STEPS = 16
 # A run is stuck if so many steps have advanced the time by less than this share of it.
 STUCK_STEPS, STUCK_SHARE = 2000, 1e-4
 
@@ -59,14 +64,14 @@ class AutomaticControl(Control):
         assert isinstance(rule, PolynomialRule)
         self._equation, self._histories, self._grid = equation, histories, grid
         self._pieces, self._follows = rule.pieces, settings.follows_accuracy
-        self._tolerance = tolerances.step_tolerance(grid.accuracy)
         self._spreads = Spreads(equation)
         is_system = int((~self._spreads.algebraic).sum()) > 1
         self._fading = Fading(equation.derivatives, is_system=is_system)
-        self._local = LocalError(equation, self._spreads, self._fading)
+        self._tolerance = tolerances.step_tolerance(grid.accuracy, self._fading.order)
+        self._local = LocalError(equation, self._spreads, self._fading, grid.end)
         self._global = GlobalError(equation, histories, rule)
         self._changes = Changes(equation)
-        self._top = sizing.top_degree(self._fading.order)
+        self._safe = stability.safe_degree(self._fading.order)
         self._longest = grid.end / (LEAST_UPDATES if equation.clock.has_update else 2)
         self._solve_tolerances = [0.0]
         self._pace = Pace.starting(self._spreads.extremes_of(equation.u))
@@ -158,7 +163,7 @@ class AutomaticControl(Control):
         }
 
     def vectors(self) -> list[np.ndarray]:
-        return [*self._local.increments, *self._global.vectors()]
+        return [*self._local.vectors(), *self._global.vectors()]
 
     def restore(self, state: Saved) -> None:
         times, degrees, depths, self._solve_tolerances = state["steps"]
@@ -188,12 +193,13 @@ class AutomaticControl(Control):
     def _restart(self, pace: Pace, step: int, found: Break) -> None:
         """Start afresh from a break, with steps so short that their errors cannot matter."""
         time, end = found.time, self._grid.end
-        span, tolerance = self._stops.next_aim(time) - time, self._tolerance / pace.tightening
+        span, tolerance = self._stops.next_aim(time) - time, self._tolerance / pace.margin
         # Euler's method, on what is smooth, has an error of the step's square.
         size = min(span, 4 * pace.size if step > 1 else span) * math.sqrt(tolerance) / 2
         if found.jump:
             size = min(size, self._fading.first_size(span, tolerance / found.jump))
         size = max(min(size, end / (2 * SAMPLES)), sizing.shortest(time, end))
+        pace.limit = stability.first_limit(self._equation, self._fading.order, time + size)
         pace.restart(step, time, max(sizing.rounded(size, end), 2 * (found.clear - time)))
 
     def _clear_end(self, plan: Pace, step: int, start: float) -> float:
@@ -221,7 +227,7 @@ class AutomaticControl(Control):
         depth, degree = pace.depth(step), pace.degree
         stencil = self._pieces.propose(step, end, degree, depth)
         self._histories.replan()
-        tolerance = self._tolerance / pace.tightening
+        tolerance = self._tolerance / pace.margin
         faded = tolerance / max(min(pace.weight, 1.0), TINY)
         to_solver = tolerances.solve_tolerance(faded) if self._follows else 1.0
         self._solve_tolerances[step:] = [to_solver]
@@ -232,14 +238,12 @@ class AutomaticControl(Control):
         )
         if not np.isfinite(present).all():
             raise StepFailure("the solution is not finite")
-        self._local.put(step, stepper.increment)
+        self._local.put(step, stepper.increment, self._pieces.slopes(step))
         pace.extremes = self._spreads.joined(before, present, asked=pace.asked)
         if depth == 1:
             pace.trusted = pace.extremes
             return None
-        degrees = [
-            d for d in (degree - 1, degree, degree + 1) if 1 <= d <= min(self._top, depth - 1)
-        ]
+        degrees = [d for d in (degree - 1, degree, degree + 1) if 1 <= d <= depth - 1]
         tolerance *= self._slack_at_dawn(before, pace.extremes, start, end)
         moment = self._moment(pace, start, end)
         verdict = self._local.verdict(step, stencil, degrees, moment, pace, tolerance)
@@ -271,7 +275,7 @@ class AutomaticControl(Control):
         """Plan another try, after these have been rejected."""
         last, size = tries[-1], end - start
         lower = {d: excess for d, excess in last.excesses.items() if d <= plan.degree}
-        plan.size, plan.degree = sizing.next_step(lower, size, plan.degree, self._grid.end)
+        sizing.plan_step(plan, lower, size, self._safe, self._grid.end)
         plan.size = min(plan.size, sizing.SAFETY * size)
         span = self._stops.next_aim(start) - start
         leap = max(
@@ -291,7 +295,9 @@ class AutomaticControl(Control):
         step, grid, spreads = stepper.index + 1, self._grid, self._spreads
         asks = self._stops.asks_within(start, end)
         slight = verdict.allowed * (not asks) if verdict else np.array(np.inf)
-        errors = self._global.find(step, stepper.increment, slight)
+        if (step - pace.first_step) % GROWTH_STEPS == GROWTH_STEPS // 2:
+            pace.growth = magnification(self._equation, self._fading.order, grid.end - end)
+        errors, bends = self._global.find(step, stepper.increment, slight)
         scales = spreads.scales(pace.extremes)
         scales = np.maximum(scales, spreads.floors(pace.extremes) / grid.accuracy) + TINY
         if asks:
@@ -306,15 +312,18 @@ class AutomaticControl(Control):
             if not pace.asked:
                 left = np.where(spreads.algebraic, verdict.weights, left)
             share = float((errors * left / scales).max()) / grid.accuracy
+            to_come = self._tolerance / grid.accuracy * (grid.end - start) / moment.size
             pace.tightening = tolerances.tightened(
-                pace.tightening, share, end / grid.end, may_relax=bool(left.max() > 0.5)
+                pace.tightening, share, to_come, end / grid.end, may_relax=bool(left.max() > 0.5)
             )
             pace.weight = float(verdict.weights.max())
-            pace.size, pace.degree = sizing.next_step(
-                verdict.excesses, end - start, pace.degree, grid.end
-            )
+            if pace.degree > self._safe:
+                swings = (bends > stability.SWING * errors) & (errors * left > verdict.allowed)
+                settled = moment.age > SETTLED_AGE * moment.size
+                stability.watch_swings(pace, moment.size, swings=settled and bool(swings.any()))
+            sizing.plan_step(pace, verdict.excesses, moment.size, self._safe, grid.end)
         self._solved, self.estimated_error = (step, pace), pace.estimate
-        self.count_of_vectors = self._global.count + len(self._local.increments)
+        self.count_of_vectors = self._global.count + len(self._local.vectors())
 
     def _check_progress(self, step: int, start: float) -> None:
         if step > STUCK_STEPS and start < self._timeline.times[step - STUCK_STEPS] * (

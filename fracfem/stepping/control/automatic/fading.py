@@ -13,12 +13,11 @@ import numpy as np
 
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.schemes.checks import TINY
+from fracfem.stepping.control.automatic.stability import OSCILLATING
 
 # Errors count in full from this share of the time to the next aim. The second figure is for
 # problems that may oscillate for long, and then keep their errors.
 HORIZON, WARY_HORIZON = 0.1, 1e-3
-# From this order on, a system may do that.
-OSCILLATING = 0.9
 # What has moved is at most so many times t² u″.
 MOVED = 4.0
 

@@ -18,7 +18,9 @@ from fracfem.stepping.posing.equation import Equation
 
 KERNEL_TOLERANCE = 1e-2
 # Corrections go on until one is below this share of the error, or so many have been made.
-SETTLED, MOST_CORRECTIONS = 0.25, 3
+SETTLED, MOST_CORRECTIONS = 0.25, 8
+# In a wave, what a correction leaves is an error in the rate. It acts for the run over this.
+WAVE_TURNS = 30
 
 
 class GlobalError:
@@ -43,7 +45,7 @@ class GlobalError:
         return 3 + 2 * len(self._amounts) + sum(each.most_rows for each in self._histories)
 
     def find(self, step: int, increment: np.ndarray, slight: np.ndarray) -> np.ndarray:
-        """Return the largest error in each subfield, at the end of the step just solved.
+        """Return the largest error by subfield after the step just solved, and second difference.
 
         Errors below `slight` need not be found well. It leaves the posed step spoilt. Collective.
         """
@@ -55,13 +57,17 @@ class GlobalError:
         system.state.set(1.0, previous + self._last)
         smooth = self._rule.pieces.depths[step] > 2
         change = self._change * (sizes[step] / sizes[step - 1] if smooth else 0.0)
+        straight = change.copy()
+        settled = SETTLED * min(WAVE_TURNS * self._rule.share_of_tolerance(step), 1.0)
         try:
             for _ in range(MOST_CORRECTIONS):
                 correction, is_exact = equation.newton.correction_at(increment + change)
                 change += correction
                 np.add(self._last, change, out=self._found)
-                errors, corrections = equation.subfields.largest(self._found, correction)
-                if is_exact or not (corrections > SETTLED * np.maximum(errors, slight)).any():
+                errors, corrections, bends = equation.subfields.largest(
+                    self._found, correction, change - straight
+                )
+                if is_exact or not (corrections > settled * np.maximum(errors, slight)).any():
                     break
         finally:
             system.state.set(1.0, previous)
@@ -74,7 +80,7 @@ class GlobalError:
         for place, (field, _, found) in self._amounts.items():
             amount = field.amount_of(previous + increment + self._found) - stored[place]
             found[:] = np.where(np.isfinite(amount), amount, 0.0)
-        return errors
+        return np.array([errors, bends])
 
     def accept(self) -> None:
         """Add the error that was found last to the histories."""

@@ -41,19 +41,21 @@ class Verdict(NamedTuple):
 class LocalError:
     """Keeps the latest increments, and judges a step by their differences. Collective."""
 
-    def __init__(self, equation: Equation, spreads: Spreads, fading: Fading) -> None:
+    def __init__(self, equation: Equation, spreads: Spreads, fading: Fading, end: float) -> None:
         self._subfields, self._spreads, self._fading = equation.subfields, spreads, fading
-        self.increments = np.zeros((WIDTH + 1, equation.layout.length))
+        self._end = end
+        # Each step has the row of its number, modulo their count.
+        self._increments = np.zeros((WIDTH + 1, equation.layout.length))
+        self._rates = np.zeros((WIDTH + 1 if fading.order > 1 else 0, equation.layout.length))
 
-    def put(self, step: int, increment: np.ndarray) -> None:
-        self.increments[step % len(self.increments)] = increment
+    def vectors(self) -> list[np.ndarray]:
+        return [*self._increments, *self._rates]
 
-    def combined(self, step: int, weights: np.ndarray) -> np.ndarray:
-        """Return sums of the increments, by weights that go back from this step's."""
-        count = len(self.increments)
-        spread = np.zeros((*weights.shape[:-1], count))
-        spread[..., (step - np.arange(WIDTH)) % count] = weights
-        return spread @ self.increments
+    def put(self, step: int, increment: np.ndarray, slopes: np.ndarray) -> None:
+        """Take in a step's increment. `slopes` weigh the increments in its final rate."""
+        self._increments[step % (WIDTH + 1)] = increment
+        if len(self._rates):
+            self._rates[step % (WIDTH + 1)] = _by_row(step, slopes) @ self._increments
 
     def verdict(
         self,
@@ -65,7 +67,10 @@ class LocalError:
         tolerance: float,
     ) -> Verdict:
         """Judge the step that was `put` last. `pace` has its degree, and the extremes with it."""
-        rows = self.combined(step, np.vstack([stencil.errors[degrees], stencil.curvature]))
+        rows = (
+            _by_row(step, np.vstack([stencil.errors[degrees], stencil.curvature]))
+            @ self._increments
+        )
         table = self._subfields.highest(*np.abs(rows, out=rows))
         errors, own = table[:-1], table[degrees.index(pace.degree)]
         scales = self._spreads.scales(pace.extremes)
@@ -76,8 +81,30 @@ class LocalError:
             weights[self._spreads.algebraic] = min(moment.age / moment.span, 1.0) ** 2
         noise = np.maximum(ROUNDING * self._spreads.floors(pace.extremes), pace.noise)
         allowed = np.maximum(tolerance * scales / (weights + TINY), noise) + TINY
-        excesses = dict(zip(degrees, (errors / allowed).max(axis=1).tolist(), strict=True))
+        shares = errors / allowed
+        if len(self._rates):
+            # An error in a wave's rate acts for as long as the wave takes to turn.
+            lasting = np.minimum(moment.size * np.sqrt(scales / (table[-1] + TINY)), self._end)
+            least = np.maximum(allowed * np.maximum(weights, 1.0), noise * lasting / moment.size)
+            shares = np.maximum(
+                shares, self._of_rates(step, stencil, degrees, pace) * lasting / least
+            )
+        excesses = dict(zip(degrees, shares.max(axis=1).tolist(), strict=True))
         return Verdict(excesses, own, allowed, weights, moved)
+
+    def _of_rates(self, step: int, stencil: Stencil, degrees: list[int], pace: Pace) -> np.ndarray:
+        """Return the errors in the rates, but for degrees that reach the first, which may leap."""
+        of_changes = _by_row(step, stencil.errors[degrees])
+        of_changes[np.array(degrees) > step - pace.first_step - 2] = 0.0
+        rows = (of_changes - np.roll(of_changes, -1, axis=1)) @ self._rates
+        return self._subfields.largest(*rows) * ~self._spreads.algebraic
+
+
+def _by_row(step: int, weights: np.ndarray) -> np.ndarray:
+    """Put weights that go back from this step into the order of the rows."""
+    spread = np.zeros((*weights.shape[:-1], WIDTH + 1))
+    spread[..., (step - np.arange(WIDTH)) % (WIDTH + 1)] = weights
+    return spread
 
 
 def overshoot(

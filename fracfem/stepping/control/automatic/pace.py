@@ -1,5 +1,6 @@
 """All that automatic steps carry from one step to the next, but for vectors."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -23,6 +24,12 @@ class Pace:
     # last step's errors.
     tightening: float = 1.0
     weight: float = 0.0
+    # The factor by which errors may yet be magnified.
+    growth: float = 1.0
+    # The longest step for the degrees that are not always stable, and the steps in a row in which
+    # the error has swung.
+    limit: float = math.inf
+    swings: int = 0
     # Whether a time that is asked for has been reached.
     asked: bool = False
     # The extremes over the run, and those that no step's error can have caused.
@@ -50,6 +57,11 @@ class Pace:
         return {
             field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)
         }
+
+    @property
+    def margin(self) -> float:
+        """The factor by which the tolerance of a step is tightened."""
+        return max(self.tightening, self.growth)
 
     def restart(self, step: int, time: float, size: float) -> None:
         """Begin afresh from this time, with a step of this number and size."""

@@ -3,7 +3,7 @@
 import math
 
 from fracfem.schemes.grids import SHORTEST_STEP
-from fracfem.schemes.polynomial.pieces import TOP_DEGREE
+from fracfem.stepping.control.automatic.pace import Pace
 
 # By degree, the factor by which a step may be longer than the last and stay stable.
 GROWTH = (0.0, 4.0, 2.0, 1.6, 1.45, 1.3)
@@ -11,20 +11,12 @@ GROWTH = (0.0, 4.0, 2.0, 1.6, 1.45, 1.3)
 SAFETY, MOST_SHRINKING = 0.85, 0.2
 # A step keeps its size, and so its matrix, unless it could change beyond these factors.
 STEADY = (0.9, 1.15)
+# A degree is preferred to another that goes this share further.
+PREFERENCE = 0.05
 # Sizes are the end time times a power of this, so that rounding cannot alter the steps.
 RUNG = 2 ** (1 / 8)
 # So many steps before a stop share the way to it equally, and may each be stretched by a factor.
 SHARING, STRETCH = 8, 1.05
-# The highest order of a wave at which the degrees 5, 4 and 3 are stable for steps of any size.
-STABLE_WAVES = {5: 1.4, 4: 1.68, 3: 1.91}
-
-
-def top_degree(order: float) -> int:
-    """Return the highest degree for an equation of this order.
-
-    Near order 2 only degree 2 is always stable, and far too slow. The errors must then decide.
-    """
-    return next((degree for degree, most in STABLE_WAVES.items() if order <= most), TOP_DEGREE)
 
 
 def shortest(time: float, end: float) -> float:
@@ -32,19 +24,24 @@ def shortest(time: float, end: float) -> float:
     return max(16 * math.ulp(time), 1e-250 * end, SHORTEST_STEP)
 
 
-def next_step(
-    excesses: dict[int, float], size: float, degree: int, end: float
-) -> tuple[float, int]:
-    """Return the size and the degree that go furthest, given each degree's error on this step."""
-    factors = {
-        trial: min(SAFETY * max(excess, 1e-30) ** (-1 / (trial + 1)), GROWTH[trial])
-        for trial, excess in excesses.items()
-    }
-    # Of two that go about as far, the present one keeps the matrix.
-    best = max(factors, key=lambda trial: factors[trial] * (1.05 if trial == degree else 1.0))
-    if STEADY[0] <= factors[best] < STEADY[1]:
-        return size, best
-    return rounded(size * max(factors[best], MOST_SHRINKING), end), best
+def plan_step(pace: Pace, excesses: dict[int, float], size: float, safe: int, end: float) -> None:
+    """Plan the size and the degree that go furthest, given each degree's error on this step.
+
+    The degrees above `safe` are held to the pace's limit.
+    """
+    factors, merits = {}, {}
+    for degree, excess in excesses.items():
+        factor = min(SAFETY * max(excess, 1e-30) ** (-1 / (degree + 1)), GROWTH[degree])
+        most = pace.limit / size if degree > safe else math.inf
+        factors[degree] = min(factor, most)
+        # Of two that go about as far, the present one keeps the matrix. At the limit, the highest
+        # is the most stable.
+        bonus = degree if factor > most else degree == pace.degree
+        merits[degree] = factors[degree] * (1 + PREFERENCE * bonus)
+    pace.degree = max(merits, key=merits.__getitem__)
+    factor = factors[pace.degree]
+    steady = STEADY[0] <= factor < STEADY[1] and (pace.degree <= safe or size <= pace.limit)
+    pace.size = size if steady else rounded(size * max(factor, MOST_SHRINKING), end)
 
 
 def rounded(size: float, end: float) -> float:

@@ -44,6 +44,11 @@ class Signal:
         values = self._sampler(times)
         return np.where(np.isfinite(values), values, 0.0)
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether it is not finite at t = 0."""
+        return not np.isfinite(self._sampler(np.zeros(1))).all()
+
     def scale(self, contrast: float) -> float:
         """Return the change that would move u by its spread, which is this share of its size."""
         return max(self.range, contrast * self.size)

@@ -1,26 +1,30 @@
 """What an accuracy asks of each step, of the solver and of the history."""
 
-import numpy as np
-
 # Errors add up over the steps, whose number grows as the sixth root of the accuracy falls. So a
 # step may err by this share of the accuracy at the accuracy beside it, and by less at finer ones.
-STEP_SHARE, AT_ACCURACY, ADDING_UP = 0.05, 1e-2, 0.2
+STEP_SHARE, AT_ACCURACY, ADDING_UP = 0.08, 1e-2, 0.2
+# A memory forgives errors: as the order falls to 0 a step may err by this factor more, but never by
+# more than this share of the accuracy.
+FORGIVING, MOST_SHARE = 12.0, 0.25
 # The solves and the kernels may err by these shares of that, and need be no finer than the last.
 SOLVE_SHARE, KERNEL_SHARE, FINEST = 0.03, 0.1, 1e-13
 COARSEST_SOLVE = 1e-3
 # The error so far may be this share of the accuracy at the start, and that at the end.
 BUDGET = (0.08, 0.3)
 # Beyond it the tolerance tightens, by this power of the excess, and up to this factor.
-STEEPNESS, MOST_TIGHTENING = 6, 1e3
+STEEPNESS, MOST_TIGHTENING = 10, 1e5
+# More than this is of use only while the errors to come could add up to too much.
+FOR_GROWTH = 300.0
 # In one step, the tightening changes by at most this factor.
 MOST_CHANGE = 1.5
 # At so many times the accuracy the error is out of hand, as near a blow-up, and is let go.
 HOPELESS = 10.0
 
 
-def step_tolerance(accuracy: float) -> float:
+def step_tolerance(accuracy: float, order: float = 1.0) -> float:
     """Return the error allowed to one step, as a share of the spread."""
-    return STEP_SHARE * accuracy * (accuracy / AT_ACCURACY) ** ADDING_UP
+    share = STEP_SHARE * (accuracy / AT_ACCURACY) ** ADDING_UP * FORGIVING ** max(1 - order, 0)
+    return accuracy * min(share, MOST_SHARE)
 
 
 def kernel_tolerance(accuracy: float) -> float:
@@ -32,9 +36,16 @@ def solve_tolerance(tolerance: float) -> float:
     return min(max(SOLVE_SHARE * tolerance, FINEST), COARSEST_SOLVE)
 
 
-def tightened(tightening: float, error: float, progress: float, *, may_relax: bool) -> float:
-    """Return the next tightening, given the error as a share of the accuracy, and t/end."""
+def tightened(
+    tightening: float, error: float, to_come: float, progress: float, *, may_relax: bool
+) -> float:
+    """Return the next tightening, at the share `progress` of the run.
+
+    `error` is that so far, and `to_come` the sum of those that steps like this one would be allowed
+    up to the end. Both are shares of the accuracy.
+    """
     budget = BUDGET[0] + (BUDGET[1] - BUDGET[0]) * progress
-    wanted = min(error / budget, MOST_TIGHTENING) ** STEEPNESS if error < HOPELESS else 1.0
+    wanted = max(error / budget, 1.0) ** STEEPNESS if error < HOPELESS else 1.0
+    wanted = min(wanted, max(to_come / BUDGET[0], FOR_GROWTH), MOST_TIGHTENING)
     least = tightening / MOST_CHANGE if may_relax else tightening
-    return float(np.clip(np.clip(wanted, 1.0, MOST_TIGHTENING), least, tightening * MOST_CHANGE))
+    return min(max(wanted, least), tightening * MOST_CHANGE)

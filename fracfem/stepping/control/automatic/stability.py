@@ -1,0 +1,62 @@
+"""The steps at which a high degree would magnify the fast oscillations that it cannot follow.
+
+Degree 2 is stable for every wave, and higher ones only in a sector, or if the step is short enough
+for the fastest oscillation. For a wave that limit is known beforehand. In any other problem it
+shows when the carried error begins to swing from step to step.
+"""
+
+import math
+
+import numpy as np
+
+from fracfem.stepping.control.automatic.pace import Pace
+from fracfem.stepping.posing.equation import Equation
+
+# The highest order of a derivative at which each degree is stable for waves, whatever the step.
+STABLE_UP_TO = {5: 1.4, 4: 1.68, 3: 1.91}
+# Degree 5 damps an oscillation that turns by less than this angle in a step.
+MOST_TURN = 0.65
+# The fastest rate of a mass matrix may be so many times what its diagonal gives.
+BEYOND_DIAGONAL = 2.0
+# From this order on, a derivative may leave oscillations undamped.
+OSCILLATING = 0.9
+# The error swings if its second difference is this share of it. After so many such steps in a row,
+# the limit falls to a share of the step, until the next break in the data.
+SWING, MOST_SWINGS, CUT = 0.3, 6, 0.75
+
+
+def safe_degree(order: float) -> int:
+    """Return the highest degree that needs no limit on its steps, in an equation of this order."""
+    if order < OSCILLATING:
+        return max(STABLE_UP_TO)
+    return next((degree for degree, most in STABLE_UP_TO.items() if 1 < order <= most), 2)
+
+
+def first_limit(equation: Equation, order: float, time: float) -> float:
+    """Return the longest step for the higher degrees, by Gershgorin's bound for a wave. Collective."""
+    if order <= min(STABLE_UP_TO.values()):
+        return math.inf
+    system, pattern, state = equation.system, equation.system.pattern, equation.u.copy()
+    stiffness, inertia = np.zeros((2, len(pattern.rows)))
+    equation.force(state, time)
+    system.assemble_tangents()
+    system.jacobian(stiffness)
+    for field in equation.derivatives:
+        if field.order.high > 1:
+            field.set(1.0, None)
+    system.jacobian(inertia, inertial=True)
+    equation.u[:] = state
+    labels, gather = equation.subfields.labels, equation.numbering.gather
+    own = labels[pattern.rows] == labels[pattern.columns]
+    sums = gather(np.bincount(pattern.rows, np.abs(stiffness) * own, len(state)))
+    masses = np.abs(gather(inertia[pattern.diagonal]))
+    rates = np.divide(sums, masses, out=np.zeros_like(sums), where=masses > 0)
+    fastest = BEYOND_DIAGONAL * float(equation.subfields.largest(rates).max())
+    return MOST_TURN / fastest ** (1 / order) if 0 < fastest < math.inf else math.inf
+
+
+def watch_swings(pace: Pace, size: float, *, swings: bool) -> None:
+    """Lower the limit if the error has swung for long, and then give that time to tell."""
+    pace.swings = pace.swings + 1 if swings or pace.swings < 0 else 0
+    if pace.swings >= MOST_SWINGS:
+        pace.swings, pace.limit = -MOST_SWINGS, min(pace.limit, CUT * size)

@@ -1,0 +1,223 @@
+"""Automatic steps against exact solutions: the error, its estimate and the work."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.special import gamma
+from stepping.automatic.rods import FRAMES, Rod, inverted, measured, ml
+
+import fracfem
+from fracfem import Automatic, Caputo, RiemannLiouville
+
+LUMPED = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+
+
+@pytest.fixture
+def rod():
+    return Rod(16)
+
+
+def drawn(seed):
+    """An order, an accuracy, some times and the data of a column, in any unit of u."""
+    draw = np.random.default_rng(seed)
+    alpha = [0.1, 1.0, draw.uniform(0.1, 1)][min(seed % 5, 2)]
+    unit, (on, off) = 10.0 ** draw.integers(-6, 7), np.sort(draw.uniform(0, 0.95, 2))
+    pulse = [(on, unit), (off, -unit)]
+    data = [
+        {"initial": unit},
+        {"source": pulse},
+        {"inlet": pulse, "drift": draw.uniform(0, 4)},
+        {"initial": unit * np.sin(np.pi * np.linspace(0, 1, 17)), "inlet": pulse[:1]},
+    ][seed % 4]
+    times = draw.uniform(0, 1, draw.integers(0, 12)) ** 2
+    return (
+        alpha,
+        10 ** draw.uniform(-8, -2),
+        times,
+        data | {"diffusion": 10 ** draw.uniform(-0.5, 1)},
+    )
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(10), *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 80))]
+)
+def test_a_drawn_column_meets_its_accuracy_and_knows_its_error(rod, seed):
+    alpha, accuracy, times, data = drawn(seed)
+    problem, exact = rod.column(alpha, **data)
+    measured(problem, Automatic(1, accuracy, times), exact, rod.places).check(accuracy)
+
+
+@pytest.mark.parametrize(("accuracy", "most"), [(1e-4, 200), (1e-6, 500)])
+@pytest.mark.parametrize("alpha", [0.1, 0.7, 1])
+def test_release_from_a_slab_takes_few_steps(alpha, accuracy, most):
+    rod = Rod(64)
+    problem, exact = rod.column(alpha, initial=1)
+    outcome = measured(problem, Automatic(1, accuracy, FRAMES), exact, rod.places)
+    outcome.check(accuracy)
+    assert outcome.run.index <= most
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1])
+def test_a_pulse_a_thousandth_long_is_found_with_a_small_history(rod, alpha):
+    problem, exact = rod.column(alpha, source=[(0.52, 1), (0.521, -1)])
+    outcome = measured(problem, Automatic(1, times=[0.521, 0.55]), exact, rod.places)
+    outcome.check(1e-4)
+    assert outcome.run.history_vectors <= 200
+
+
+def test_a_time_within_rounding_of_a_jump_has_the_state_before_it(rod):
+    problem, _ = rod.column(0.5, inlet=[(0.3, 1)])
+    times = [0.3, 0.1 + 0.2, 0.31]
+    steps = fracfem.march(problem, Automatic(0.5, 1e-2, times))
+    highest = {step.t: rod.mesh.comm.allreduce(abs(rod.u.x.array).max(), max) for step in steps}
+    assert [highest[time] for time in times] == [0, 0, 1]
+
+
+def test_a_narrow_bell_is_found_without_resolving_its_far_tail(rod):
+    width = 2.5e-4
+    bell = ufl.exp(-(((rod.t - 0.5) / width) ** 2))
+    problem = fracfem.Problem((Caputo(rod.u, 1) + rod.u - bell) * rod.v * ufl.dx, rod.u, t=rod.t)
+    after = np.sqrt(np.pi) * width * np.exp(width**2 / 4 - 0.5)
+    outcome = measured(problem, Automatic(1), lambda t: after + 0 * rod.x, rod.places)
+    outcome.check(1e-4)
+    assert outcome.run.index < 400
+
+
+@pytest.mark.parametrize(("alpha", "rough"), [(1.3, True), (1.8, False), (2, False)])
+def test_waves(rod, alpha, rough):
+    rates, shapes, expand = rod.modes()
+    start, speed = 1 + 0 * rod.x if rough else np.sin(np.pi * rod.x), np.sin(2 * np.pi * rod.x)
+    rod.u.x.array[:] = start[rod.places]
+    rate = ufl.sin(2 * np.pi * ufl.SpatialCoordinate(rod.mesh)[0])
+    ends = [fracfem.Dirichlet(0, rod.end(x)) for x in (0, 1)]
+    F = Caputo(rod.u, alpha) * rod.v * ufl.dx + rod.stiffness()
+
+    def exact(t):
+        z = -rates * t**alpha
+        return shapes @ (
+            ml(alpha, 1, z) * (expand @ start) + t * ml(alpha, 2, z) * (expand @ speed)
+        )
+
+    problem = fracfem.Problem(F, rod.u, ends, initial_rate=rate)
+    measured(problem, Automatic(3, 1e-4, [0.5, 1, 2]), exact, rod.places).check(1e-4)
+
+
+def test_pure_advection_stays_stable(rod):
+    start = np.exp(-(((rod.x - 0.4) / 0.15) ** 2)) * (rod.x * (1 - rod.x) > 0)
+    problem, _ = rod.column(1, initial=start, drift=3, diffusion=0)
+    slope = -np.linalg.solve(rod.M[1:-1, 1:-1], 3 * rod.B[1:-1, 1:-1])
+    exact = lambda t: np.pad(expm(slope * t) @ start[1:-1], 1)  # noqa: E731
+    measured(problem, Automatic(1, 1e-3, FRAMES), exact, rod.places).check(1e-3)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.8])
+def test_fokker_planck_keeps_its_mass(rod, alpha):
+    start = 1.0 * (rod.x < 0.3)
+    rod.u.x.array[:] = start[rod.places]
+    w = RiemannLiouville(rod.u, 1 - alpha)
+    F = (Caputo(rod.u, 1) * rod.v + (w.dx(0) - 2 * w) * rod.v.dx(0)) * ufl.dx
+    A = rod.K - 2 * rod.B.T
+
+    def exact(t):
+        return inverted(
+            lambda s: np.linalg.solve(s * rod.M + s ** (1 - alpha) * A, rod.M @ start), t
+        )
+
+    grid = Automatic(1, 1e-4, [0.01, 0.1])
+    measured(fracfem.Problem(F, rod.u), grid, exact, rod.places).check(1e-4)
+    mass = rod.mesh.comm.allreduce(rod.owned(rod.M.sum(axis=0)[rod.places] * rod.u.x.array).sum())
+    assert mass == pytest.approx(rod.M.sum(axis=0) @ start, rel=1e-13)
+
+
+MEMORIES = {
+    "sum": (lambda u: Caputo(u, fracfem.Orders([1, 0.4], [1, 3])), lambda s: s + 3 * s**0.4),
+    "tempered": (lambda u: Caputo(u, 0.6, tempering=5), lambda s: s * (s + 5) ** -0.4),
+    "distributed": (
+        lambda u: Caputo(u, fracfem.Orders.distributed(lambda alpha: 1.0)),
+        lambda s: (s - 1) / np.log(s),
+    ),
+    "damped wave": (lambda u: Caputo(u, 1.2) + Caputo(u, 0.5), lambda s: s**1.2 + s**0.5),
+}
+
+
+@pytest.mark.parametrize("history", ["compressed", "direct"])
+@pytest.mark.parametrize("memory", MEMORIES)
+def test_every_kind_of_memory(rod, memory, history):
+    derivative, symbol = MEMORIES[memory]
+    rod.u.x.array[:] = 1
+    problem = fracfem.Problem((derivative(rod.u) + 2 * rod.u) * rod.v * ufl.dx, rod.u)
+    exact = lambda t: inverted(lambda s: symbol(s) / s / (symbol(s) + 2), t) + 0 * rod.x  # noqa: E731
+    measured(problem, Automatic(2, 1e-5, [0.1, 1]), exact, rod.places, history=history).check(1e-5)
+
+
+def test_an_order_that_varies_in_space(rod):
+    rod.u.x.array[:] = 1
+    order = 0.2 + 0.8 * ufl.SpatialCoordinate(rod.mesh)[0]
+    F = Caputo(rod.u, order) * rod.v * ufl.dx + rod.stiffness()
+    problem = fracfem.Problem(F, rod.u, [fracfem.Dirichlet(0, rod.end(0))])
+
+    def transform(s):
+        memory = rod.M * s ** (0.2 + 0.8 * rod.x)
+        return np.r_[0, np.linalg.solve((memory + rod.K)[1:, 1:], memory[1:].sum(axis=1) / s)]
+
+    outcome = measured(
+        problem, Automatic(1, times=[0.1]), lambda t: inverted(transform, t), rod.places
+    )
+    outcome.check(1e-4)
+    assert outcome.run.history_vectors <= 200
+
+
+def test_an_order_in_time(rod):
+    """The source makes u = t^0.9, and only `update` knows it."""
+    order, source = 0.9 - 0.6 * rod.t, rod.number(0)
+    F = (Caputo(rod.u, order) + rod.u - source) * rod.v * ufl.dx
+
+    def update(t):
+        alpha = 0.9 - 0.6 * t
+        source.value = t**0.9 + gamma(1.9) / gamma(1.9 - alpha) * t ** (0.9 - alpha)
+
+    problem, grid = fracfem.Problem(F, rod.u, t=rod.t), Automatic(1, 1e-6, [0.3])
+    measured(problem, grid, lambda t: t**0.9 + 0 * rod.x, rod.places, update=update).check(1e-6)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_front_that_magnifies_its_errors(rod, plain):
+    start = 0.05 * np.exp(-((rod.x / 0.1) ** 2))
+    rod.u.x.array[:] = start[rod.places]
+    F = (Caputo(rod.u, 1) - 15 * rod.u * (1 - rod.u)) * rod.v * LUMPED + 0.02 * rod.stiffness()
+
+    def slope(t, u):
+        return 15 * u * (1 - u) - 0.02 * rod.K @ u / rod.M.sum(axis=1)
+
+    exact = solve_ivp(slope, (0, 1), start, "DOP853", rtol=1e-12, atol=1e-18, dense_output=True).sol
+    problem = fracfem.Problem(F, rod.u)
+    measured(problem, Automatic(1, 1e-5, FRAMES), exact, rod.places, plain=plain).check(1e-5)
+
+
+def test_an_amount_that_is_not_linear(rod):
+    rod.u.x.array[:] = 1
+    problem = fracfem.Problem((Caputo(rod.u**2, 0.6) + 3 * rod.u**2) * rod.v * LUMPED, rod.u)
+    exact = lambda t: np.sqrt(ml(0.6, 1, [-3 * t**0.6])) + 0 * rod.x  # noqa: E731
+    measured(problem, Automatic(1, 1e-6, [0.1]), exact, rod.places).check(1e-6)
+
+
+def test_each_field_of_a_system_has_its_own_spread(rod):
+    """The second field is tiny, and the third has no time derivative."""
+    V = fem.functionspace(rod.mesh, ("P", 1, (3,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    values = u.x.array.reshape(-1, 3)
+    values[:] = 1, 1e-9, 0
+    terms = [Caputo(u[0], 0.7) + u[0], Caputo(u[1], 0.3) + 5 * u[1], u[2] - 1e9 * u[0] ** 2]
+    problem = fracfem.Problem(ufl.dot(ufl.as_vector(terms), v) * LUMPED, u)
+    times, accuracy = np.array([0.2, 0.5, 1.0]), 1e-6
+    first = ml(0.7, 1, -(times**0.7))
+    exact = np.array([first, 1e-9 * ml(0.3, 1, -5 * times**0.3), 1e9 * first**2]).T
+    run = fracfem.march(problem, Automatic(1, accuracy, times))
+    found = np.array([values[0].copy() for step in run if step.t in times])
+    spreads = np.array([1, 1e-9, exact[0, 2]]) - exact[-1]
+    error = (np.abs(found - exact) / spreads).max()
+    assert error < accuracy
+    assert 1 / 3 < run.estimated_error / error < 3
