@@ -51,6 +51,19 @@ def case(
         return Measurement(json.loads((Path(folder) / "summary.json").read_text()), *costs)
 
 
+def example(name: str, command: str, count: int) -> Measurement:
+    """The quickest of some whole processes, on a case of `fracfem new` as it stands."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, found = str(Path(folder) / "case.toml"), []
+        _execute(["-m", "fracfem", "new", name, path], 1, {})
+        for _ in range(count):
+            words = ["-m", "fracfem", command, path, "--quiet", "--output", folder]
+            _, *costs = _execute(words, 1, {})
+            result = Path(folder) / ("fit.json" if command == "fit" else "summary.json")
+            found.append(Measurement(json.loads(result.read_text()), *costs))
+        return min(found, key=lambda measurement: measurement.wall_seconds)
+
+
 def best(count: int, name: str, *settings: str, **options: int) -> Measurement:
     """The quickest of some runs, for work so short that any disturbance would show."""
     return min((case(name, *settings, **options) for _ in range(count)), key=lambda m: m.seconds)

@@ -16,6 +16,7 @@ GROUPS = {
     for group in (
         *(targets.textbook, targets.cube, targets.heat, targets.long, targets.ranks),
         *(targets.peer, targets.drift, targets.coefficients, targets.models, targets.measures),
+        targets.fit,
         *(process.startup, process.messages, process.large),
         plots.schemes,
     )

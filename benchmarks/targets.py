@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
 
-from measure import Measurement, best, case, script
+from measure import Measurement, best, case, example, script
 
 LUMPED = "space.method=lumped"
 
@@ -147,3 +147,12 @@ def measures() -> Iterator[Row]:
     ours, bare = stepping("measured"), stepping("linear", "mesh.cells=128")
     note = f"{ours:.3g} s against {bare:.3g} s of CPU"
     yield Row("Linear 128², with five measures and a table", ours / bare, most=1.15, note=note)
+
+
+def fit() -> Iterator[Row]:
+    """Whole processes, with their plots. The fit includes its classical rival."""
+    run, whole = example("fit", "run", 3), example("fit", "fit", 2)
+    note = f"{whole.wall_seconds:.3g} s against {run.wall_seconds:.3g} s"
+    note += f"; {whole.summary['runs']} runs"
+    ratio, converged = whole.wall_seconds / run.wall_seconds, whole.summary["status"] == "converged"
+    yield Row("The example fit, against one run of it", ratio, most=15, note=note, agrees=converged)

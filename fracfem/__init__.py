@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fracfem.errors import FracfemWarning, InputError, RunError
     from fracfem.forms.operators import Caputo, Extrapolated, Interpolated, Lagged, RiemannLiouville
     from fracfem.geometry.meshes.loading import read_mesh
+    from fracfem.jobs.fitting.fit import fit
     from fracfem.jobs.run import run_case
     from fracfem.jobs.study import study
     from fracfem.schemes import BDF, GNGF2, L1, L2, Alikhanov, BNTheta, CrankNicolson, Trapezoidal
@@ -24,7 +25,8 @@ __all__ = [
     "BDF", "GNGF2", "L1", "L2", "Adaptive", "Alikhanov", "Automatic", "BNTheta", "Caputo",
     "CrankNicolson", "Dirichlet", "Extrapolated", "FracfemWarning", "Graded", "InputError",
     "Interpolated", "Lagged", "Orders", "Periodic", "PointSource", "Problem", "RiemannLiouville",
-    "RunError", "Trapezoidal", "Uniform", "march", "read_mesh", "run_case", "solve", "study",
+    "RunError", "Trapezoidal", "Uniform", "fit", "march", "read_mesh", "run_case", "solve",
+    "study",
 ]  # fmt: skip
 
 # MPI must be loaded before DOLFINx is. Where it is missing, the command line says what to install.
@@ -34,6 +36,7 @@ with suppress(ImportError, RuntimeError):
 # Names load at first use, so that the command line answers, and catches signals, before DOLFINx
 # is imported.
 _HOMES = {
+    "jobs.fitting.fit": "fit",
     "jobs.run": "run_case",
     "jobs.study": "study",
     "errors": "FracfemWarning InputError RunError",

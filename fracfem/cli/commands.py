@@ -32,8 +32,9 @@ class Job(NamedTuple):
     holds_signals: bool = False  # whether it stops by itself, in good order, after a signal
 
 
+QUIET = Option("--quiet", "print only warnings and errors")
 RUN = (
-    Option("--quiet", "print only warnings and errors"),
+    QUIET,
     Option("--stop-after", "take this many more steps, then checkpoint", "STEPS", int),
     Option("--resume", "go on from the last checkpoint, if there is one"),
     Option("--overwrite", "replace an unfinished run"),
@@ -46,6 +47,7 @@ STUDY = (
 JOBS = {
     "run": Job("run_case", "solve a case", RUN, holds_signals=True),
     "study": Job("study", "measure errors and rates of convergence", STUDY),
+    "fit": Job("fit", "fit parameters to measured data", (QUIET,), holds_signals=True),
 }
 
 

@@ -76,6 +76,7 @@ class Stepping:
         if time.accuracy is not None:
             output = self.case.output
             times = [*output.frame_times(time.end), *output.sample_times(time.end)]
+            times += [t for t in self.case.fit.times if t <= time.end] if self.case.fit else []
             return Sampled(time.end, time.accuracy, times, self.case.equation.bounds)
         if time.tolerance is not None:
             return Adaptive(time.end, time.tolerance)

@@ -1,0 +1,1 @@
+"""Fitting the parameters of a case to measured data. Start with `fit.py`."""

@@ -1,0 +1,1 @@
+"""The search for the values that bring the model nearest to the data."""

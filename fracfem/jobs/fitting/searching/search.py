@@ -1,0 +1,137 @@
+"""The best values from one start: descents, and the ways out when one ends in the wrong place."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fracfem.jobs.fitting.runs.residuals import Residuals, exact, softened, ssr, ssr_of_constants
+from fracfem.jobs.fitting.runs.trials import Model, Trial, Values
+from fracfem.jobs.fitting.searching.descent import NEAR, Descent, Optimum, aimed, scatter_of
+from fracfem.jobs.fitting.searching.sensitivities import Differences
+from fracfem.jobs.fitting.searching.unknowns import Unknown
+
+LOST = 0.5  # a fit that leaves this share of what constants would leave may be on a plateau
+# From there each parameter is tried at these multiples, until ssr falls to that share.
+FACTORS, BETTER = (10.0, 3.0, 100.0), 0.99
+ROUNDS = 4
+ALIKE = 1e-3  # rough runs serve if their error's squares are below this share of the data's
+FAR = 1.0  # standard errors: a descent that ends further from its aim was held up
+
+
+class Search:
+    """Finds minima in some parameters. `accepted` is told of each trial that it moves to."""
+
+    def __init__(
+        self,
+        model: Model,
+        differences: Differences,
+        unknowns: Sequence[Unknown],
+        accepted: Callable[[Trial], None],
+    ) -> None:
+        self._model, self._differences = model, differences
+        self._unknowns, self._accepted = unknowns, accepted
+
+    def footing(self, values: Values) -> Trial | None:
+        """Return a trial near values at which the run has failed, if any can be found."""
+        trials = (self._model.attempt(v) for f in FACTORS for v in self._neighbours(values, f))
+        return next(filter(None, trials), None)
+
+    def minimum(self, start: Trial) -> Optimum:
+        """Descend from a trial, and again from any better place that a look around finds."""
+        optimum = self._descend(self._approach(start))
+        for _ in range(ROUNDS if self._unknowns else 0):
+            if not (better := self._off_plateau(optimum) or self._along_wall(optimum)):
+                break
+            optimum = self._descend(self._approach(better))
+        return optimum
+
+    def finished(self, optimum: Optimum, *, drawn: bool) -> Optimum:
+        """Return an optimum whose trial has chosen its own steps, as `fracfem run` would.
+
+        Very precise data see the change of steps, and get one more descent on the new ones.
+        """
+        last = self._stepped(optimum, drawn)
+        residuals = exact(last.trial)
+        if not self._unknowns or optimum.distance >= FAR:
+            return last
+        scatter = scatter_of(last.trial, residuals, len(self._unknowns))
+        if aimed(last.trial, self._unknowns, last.jacobian, residuals, scatter).distance < FAR / 2:
+            return last
+        again = self._stepped(self._descend(last.trial), drawn)
+        return min(last, again, key=lambda found: ssr(found.trial))
+
+    def _stepped(self, optimum: Optimum, drawn: bool) -> Optimum:
+        """Take the last short step to the minimum, unless that turns out worse."""
+        trial, aim = optimum.trial, optimum.aim
+        if optimum.distance < FAR and (last := self._model.attempt(aim, drawn=drawn)):
+            moves = (
+                u.coordinate(aim[u.name]) - u.coordinate(trial.values[u.name])
+                for u in self._unknowns
+            )
+            # Other steps move ssr by more than a short step does, so only a long one is judged.
+            allowed = ssr(trial) * (1 + 0.5 / len(exact(trial)))
+            if max(map(abs, moves), default=0) < NEAR / 10 or ssr(last) <= allowed:
+                return replace(optimum, trial=last)
+        there = {u.name for u in self._unknowns if trial.values[u.name] in (u.low, u.high)}
+        last = self._model.attempt(trial.values, drawn=drawn)
+        return replace(optimum, trial=last or trial, at_bound=frozenset(there))
+
+    def _approach(self, start: Trial) -> Trial:
+        """Come near the minimum by rough runs, if they resemble the true one, and do lead down."""
+        model, tails = self._model, any(curve.logarithmic for curve in start.curves)
+        if tails or not (model.can_be_rough and self._unknowns):
+            return start
+        with model.roughly():
+            rough = model.attempt(start.values)
+            if not rough or np.sum((exact(rough) - exact(start)) ** 2) > ALIKE * ssr_of_constants(
+                start
+            ):
+                return start
+            descent = Descent(model, self._differences, self._unknowns, exact, self._accepted)
+            optimum = descent.complete(rough, FAR / 2)
+        there = model.attempt(optimum.aim if optimum.distance < FAR else optimum.trial.values)
+        return there if there and ssr(there) < ssr(start) else start
+
+    def _descend(self, start: Trial, unknowns: Sequence[Unknown] | None = None) -> Optimum:
+        def descend(trial: Trial, residuals: Residuals) -> Optimum:
+            free = self._unknowns if unknowns is None else unknowns
+            descent = Descent(self._model, self._differences, free, residuals, self._accepted)
+            return descent.complete(trial)
+
+        optimum = descend(start, softened)
+        same = np.array_equal(softened(optimum.trial), exact(optimum.trial))
+        return optimum if same else descend(optimum.trial, exact)
+
+    def _off_plateau(self, optimum: Optimum) -> Trial | None:
+        """Where the model misses the data altogether, slopes say nothing. So look further."""
+        trial, unknowns = optimum.trial, self._unknowns
+        if ssr(trial) < LOST * ssr_of_constants(trial):
+            unknowns = [u for u, dead in zip(unknowns, optimum.jacobian.dead, strict=True) if dead]
+        for factor in FACTORS:
+            trials = map(self._model.attempt, self._neighbours(trial.values, factor, unknowns))
+            best = min(filter(None, trials), key=ssr, default=trial)
+            if ssr(best) < BETTER * ssr(trial):
+                return best
+        return None
+
+    def _along_wall(self, optimum: Optimum) -> Trial | None:
+        """Where runs fail just downhill, the other parameters may still move. So hold each."""
+        if not optimum.failure or optimum.distance < FAR or len(self._unknowns) == 1:
+            return None
+        for held in self._unknowns:
+            others = [unknown for unknown in self._unknowns if unknown is not held]
+            trial = self._descend(optimum.trial, others).trial
+            if ssr(trial) < BETTER * ssr(optimum.trial):
+                return trial
+        return None
+
+    def _neighbours(
+        self, values: Values, factor: float, unknowns: Sequence[Unknown] | None = None
+    ) -> Iterator[Values]:
+        for unknown in self._unknowns if unknowns is None else unknowns:
+            here = values[unknown.name]
+            for step in (-math.log(factor), math.log(factor)):
+                if (value := unknown.value(unknown.coordinate(here) + step)) != here:
+                    yield values | {unknown.name: value}
