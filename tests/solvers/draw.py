@@ -3,7 +3,8 @@
     python tests/solvers/draw.py --count 2000 --seed 1
     mpiexec -n 2 python tests/solvers/draw.py --replay "{'terms': ('obstacle',), 'strength': 10}"
 
-It goes on after a failure, and exits with 1 if there was any.
+A list of forms is also held to the same system in one space. The draw goes on after a failure, and
+exits with 1 if there was any.
 """
 
 import argparse
@@ -29,6 +30,7 @@ def arguments():
     parser.add_argument("--skip", type=int, default=0, help="leave out the first so many")
     parser.add_argument("--seconds", type=float, default=10, help="allowed for one run, or 0")
     parser.add_argument("--replay", nargs="+", metavar="LITERAL", help="run these, and draw none")
+    parser.add_argument("--blocked", action="store_true", help="draw only lists of forms")
     parser.add_argument("--no-plain", action="store_true", help="compare with unit scales alone")
     parser.add_argument("--verbose", action="store_true", help="name each problem as it starts")
     return parser.parse_args()
@@ -46,7 +48,8 @@ def main():
     if asked.replay:
         recipes = [Recipe.from_literal(text) for text in asked.replay]
     else:
-        drawn = draw_recipes(asked.count, asked.seed, asked.each) if COMM.rank == 0 else None
+        numbers = asked.count, asked.seed, asked.each
+        drawn = draw_recipes(*numbers, blocked=asked.blocked) if COMM.rank == 0 else None
         recipes = COMM.bcast(drawn)[asked.skip :]
 
     failed, kinds, worst = 0, Counter(), 0.0

@@ -21,6 +21,14 @@ def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks, cou
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
 
 
+@pytest.mark.parametrize(("ranks", "count"), [(1, 8), pytest.param(2, 16, marks=pytest.mark.slow)])
+def test_lists_of_forms_agree_with_the_same_systems_in_one_space(ranks, count):
+    options = ["--count", count, "--seed", SEED, "--each", 4, "--seconds", 0]
+    done = python(DRAW, "--blocked", *options, ranks=ranks)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
+
+
 def test_a_failure_is_printed_for_replay_and_the_draw_goes_on():
     refused = Recipe(scheme="bdf2", grid="graded").literal()
     done = python(DRAW, "--replay", refused, refused)

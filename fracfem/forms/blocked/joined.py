@@ -21,6 +21,10 @@ class MappedSpace(fem.FunctionSpace):
         super().__init__(V.mesh, V.ufl_element(), V._cpp_object)
         self.entity_maps = entity_maps
 
+    def __eq__(self, other: object) -> bool:
+        """Equal that other space too, which UFL would tell apart by its type."""
+        return isinstance(other, fem.FunctionSpace) and self._cpp_object == other._cpp_object
+
 
 @dataclass(frozen=True, eq=False)
 class Block:

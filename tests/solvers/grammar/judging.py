@@ -1,4 +1,4 @@
-"""Running a recipe three ways, and saying where the answers part."""
+"""Running a recipe in several ways, and saying where the answers part."""
 
 import warnings
 from dataclasses import replace
@@ -34,6 +34,8 @@ def findings(recipe, *, plain=True, seconds=0):
         recipe, length=0, time=recipe.time if grid else 0, sizes=(0, 0), equations=(0, 0)
     )
     others = {"the plain path": (recipe, {"plain": True})} if plain else {}
+    if recipe.blocked:
+        others["the run in one space"] = (replace(recipe, blocked=False), {})
     if unit != recipe:
         others["the run in unit scales"] = (unit, {})
     for name, (other, options) in others.items():

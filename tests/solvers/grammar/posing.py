@@ -45,15 +45,18 @@ class Posed:
         form = MODELS[recipe.model](s)
         form += sum(TERMS[name](s, s.fields[0]) for name in recipe.terms)
         self._components = [(f, *part) for f in s.fields for part in f.components()]
-        self._fill(s.u, INITIAL[recipe.initial])
+        self._fill(s.functions, INITIAL[recipe.initial])
         extras = {}
         if recipe.memory == "wave":
-            extras["initial_rate"] = fem.Function(s.u.function_space)
-            self._fill(extras["initial_rate"], lambda x: INITIAL[recipe.initial](x) / s.duration)
-        if floating := [indices for f, indices, _ in self._components if f.floating]:
-            extras["nullspace"] = [fem.Function(s.u.function_space)]
-            extras["nullspace"][0].x.array[floating[0]] = 1.0
-        self.problem = fracfem.Problem(form, s.u, self._conditions(), s.clock, **extras)
+            rates = [fem.Function(u.function_space) for u in s.functions]
+            self._fill(rates, lambda x: INITIAL[recipe.initial](x) / s.duration)
+            extras["initial_rate"] = rates if recipe.blocked else rates[0]
+        for f, indices, _ in self._components:
+            if f.floating:
+                extras["nullspace"] = [fem.Function(s.functions[f.home].function_space)]
+                extras["nullspace"][0].x.array[indices] = 1.0
+        posed = (ufl.extract_blocks(form), s.functions) if recipe.blocked else (form, *s.functions)
+        self.problem = fracfem.Problem(*posed, self._conditions(), s.clock, **extras)
         if recipe.change == "stiffen":
             self._scale_strengths(WEAKENING)
         self._update = None if recipe.update == "none" else self._mover()
@@ -89,10 +92,11 @@ class Posed:
         return options | {"history_tolerance": recipe.tolerance}
 
     def state(self):
-        """Each component in its own unit, with all ranks' values, ghosts too. Collective."""
+        """Each component in its own unit, cell by cell on all ranks, ghosts too. Collective."""
         s, state = self.setting, []
-        for f, indices, _ in self._components:
-            local = s.u.x.array[indices] / (f.size * f.dof_unit)
+        for f, indices, space in self._components:
+            by_cell = indices[space.dofmap.list.ravel()]
+            local = s.functions[f.home].x.array[by_cell] / (f.size * f.dof_unit)
             values = np.concatenate(s.mesh.comm.allgather(local))
             state.append(values - values.mean() if f.floating else values)
         return state
@@ -114,10 +118,12 @@ class Posed:
                 else:
                     order.value = 0.8 * order.value
         elif change == "array":
-            dofs = s.u.function_space.dofmap
-            s.u.x.array[: dofs.index_map.size_local * dofs.index_map_bs] *= 0.5
+            for u in s.functions:
+                dofs = u.function_space.dofmap
+                u.x.array[: dofs.index_map.size_local * dofs.index_map_bs] *= 0.5
         elif change == "vector":
-            s.u.x.petsc_vec.scale(0.5)
+            for u in s.functions:
+                u.x.petsc_vec.scale(0.5)
 
     def _mover(self):
         """An `update` that swings the sources and the boundary value, or else the matrices too."""
@@ -138,13 +144,13 @@ class Posed:
         for constant in self.setting.strengths:
             constant.value = factor * constant.value
 
-    def _fill(self, function, formula):
+    def _fill(self, functions, formula):
         """Give each component the formula's values, in its own unit. A flux starts at 0."""
         length = self.setting.length
         for number, (f, indices, space) in enumerate(self._components):
             if not space.value_shape:
                 x = space.tabulate_dof_coordinates().T / length
-                function.x.array[indices] = f.size * formula(x) / (1 + number)
+                functions[f.home].x.array[indices] = f.size * formula(x) / (1 + number)
 
     def _conditions(self):
         s, kind = self.setting, self.recipe.boundary

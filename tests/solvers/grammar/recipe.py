@@ -12,6 +12,7 @@ class Recipe:
     lumped: bool = False
     operator: str = "caputo"
     terms: tuple[str, ...] = ()
+    blocked: bool = False  # a form and an unknown for each field, in place of one mixed space
 
     # The rest enter through constants, functions and options alone.
     strength: int = 0  # the power of ten of the large coefficients

@@ -76,24 +76,34 @@ class Setting:
         return function
 
     def unknowns(self, elements, *, as_vector=False):
-        """Make the unknown with a field for each element, and return the fields."""
-        element = elements[0]
-        if as_vector:
-            element = basix.ufl.blocked_element(element, shape=(len(elements),))
-        elif len(elements) > 1:
-            element = basix.ufl.mixed_element(elements)
-        space = fem.functionspace(self.mesh, element)
-        self.u, v = fem.Function(space), ufl.TestFunction(space)
-        parts = [(self.u, v, space)]
-        if len(elements) > 1:
-            spaces = [space.sub(number) for number in range(len(elements))]
-            parts = zip(ufl.split(self.u), ufl.split(v), spaces, strict=True)
+        """Make the `functions` that hold a field for each element, and return the fields."""
+        parts = self._blocks(elements) if self.recipe.blocked else self._one(elements, as_vector)
         units = zip(self.recipe.sizes, self.recipe.equations, strict=True)
         self.fields = [
             Field(self, *part, size=10.0**size, weight=10.0**equation)
             for part, (size, equation) in zip(parts, units, strict=False)
         ]
         return self.fields
+
+    def _one(self, elements, as_vector):
+        element = elements[0]
+        if as_vector:
+            element = basix.ufl.blocked_element(element, shape=(len(elements),))
+        elif len(elements) > 1:
+            element = basix.ufl.mixed_element(elements)
+        space = fem.functionspace(self.mesh, element)
+        u, v = fem.Function(space), ufl.TestFunction(space)
+        self.functions = [u]
+        if len(elements) == 1:
+            return [(u, v, space)]
+        spaces = [space.sub(number) for number in range(len(elements))]
+        return zip(ufl.split(u), ufl.split(v), spaces, strict=True)
+
+    def _blocks(self, elements):
+        spaces = [fem.functionspace(self.mesh, element) for element in elements]
+        self.functions = [fem.Function(space) for space in spaces]
+        tests = ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))
+        return zip(self.functions, tests, spaces, strict=True)
 
     def _facets(self, marker):
         return mesh.locate_entities_boundary(self.mesh, self.dim - 1, marker)
@@ -130,10 +140,16 @@ class Field:
         """A value of u."""
         return self.setting.constant(value * self.size)
 
+    @property
+    def home(self):
+        """Which of the setting's `functions` holds it."""
+        s = self.setting
+        return [f is self for f in s.fields].index(True) if s.recipe.blocked else 0
+
     def components(self):
-        """For each component: its local indices in the whole array, and its own space."""
+        """For each component: its local indices in its function's array, and its own space."""
         count = self.space.num_sub_spaces
         parts = [self.space.sub(number) for number in range(count)] or [self.space]
         if not parts[0].component():
-            return [(np.arange(len(self.setting.u.x.array)), self.space)]
+            return [(np.arange(len(self.u.x.array)), self.space)]
         return [(np.ravel(indices), space) for space, indices in (p.collapse() for p in parts)]

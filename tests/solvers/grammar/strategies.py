@@ -13,6 +13,7 @@ from .terms import GENERAL, KEEPING_SIGN, NEEDING_SIGN, UNSYMMETRIC
 
 SCALAR = ("p1", "p2", "dg")
 SADDLES = ("darcy", "stokes")
+SYSTEMS = tuple(name for name in MODELS if name not in (*SCALAR, "solid"))
 # Their steps have further roots, with negative values.
 POSITIVE_MODELS = ("trapping", "annihilation")
 LUMPABLE = ("p1", "exchange", "potential", "floating", "solid")
@@ -27,9 +28,9 @@ def one_of(*choices):
 
 
 @st.composite
-def structures(draw):
+def structures(draw, models):
     """A recipe with only those entries set that decide its forms."""
-    model = draw(one_of(*["p1"] * 6, *MODELS))
+    model = draw(one_of(*models))
     positive = model in POSITIVE_MODELS or (model == "p1" and draw(one_of(False, False, True)))
     cells = ["interval"] * 4 + ["triangle"] * 2 + ["tetrahedron"]
     if model in (*SADDLES, "solid"):
@@ -177,11 +178,15 @@ def _solvers(recipe):
     return solvers
 
 
-def draw_recipes(count, number, each):
-    """So many recipes from the seed `number`, of which `each` in a row share their forms."""
-    shapes = _examples(structures(), -(-count // each), number)
+def draw_recipes(count, number, each, *, blocked=False):
+    """So many recipes from the seed `number`, of which `each` in a row share their forms.
+
+    A system at an odd place is in blocks. With `blocked`, all are such systems.
+    """
+    models = SYSTEMS if blocked else [*["p1"] * 6, *MODELS]
+    shapes = _examples(structures(models), -(-count // each), number)
     drawn = [
-        recipe
+        replace(recipe, blocked=recipe.model in SYSTEMS and (blocked or place % 2 == 1))
         for place, shape in enumerate(shapes)
         for recipe in _examples(recipes(shape), each, f"{number} {place}")
     ]
