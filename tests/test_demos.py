@@ -1,10 +1,13 @@
 """Small versions of the demos with their own forms, against mathematics."""
 
+import json
 import runpy
 
 import mpmath
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 from scipy.special import erfcx
 from support import ROOT, python
 
@@ -67,3 +70,33 @@ def test_two_ranks_say_and_draw_what_one_does(name, sizes, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     demo(name)["main"](**sizes)
     assert result.stdout == capsys.readouterr().out
+
+
+def outlet(beta, time):
+    """Of the notebook's fracture, by Laplace's method, with no diffusion along it in the rock."""
+    width, in_rock, in_fracture, exchange = 0.05, 0.01, 4.0, 5.0
+
+    def transform(s):
+        decay = mpmath.sqrt(s**0.5 / in_rock)
+        uptake = 1 / (1 / exchange + 1 / (2 * in_rock * decay * mpmath.tanh(decay / 2)))
+        return 1 / (s * mpmath.cosh(2 * mpmath.sqrt((s**beta + uptake / width) / in_fracture)))
+
+    return float(mpmath.invertlaplace(transform, time))
+
+
+def test_the_notebook_is_stored_bare_and_runs_in_a_kernel():
+    notebook = nbformat.read(ROOT / "demos" / "fracture.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in cells)
+    results = "[times, heat, lingering, arrivals[0.3][1], arrivals[0.9][1]]"
+    report = nbformat.v4.new_code_cell(f"print([values.tolist() for values in {results}])")
+    notebook.cells.append(report)
+    NotebookClient(notebook, timeout=300).execute()
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
+    assert not any("FracfemWarning" in output.get("text", "") for output in outputs)
+    times, heat, lingering, *arrivals = map(np.array, json.loads(report.outputs[0].text))
+    assert heat == pytest.approx(np.exp(-(np.pi**2) / 4 * times), abs=5e-3)
+    assert lingering == pytest.approx(erfcx(np.pi**2 / 4 * times**0.5), abs=5e-3)
+    for beta, curve in zip((0.3, 0.9), arrivals, strict=True):
+        assert curve[[39, 79]] == pytest.approx([outlet(beta, 0.5), outlet(beta, 4)], rel=0.03)

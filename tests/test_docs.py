@@ -110,5 +110,5 @@ def test_the_reference_has_every_public_name():
 
 def test_the_gallery_has_every_demo():
     gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
-    demos = [*ROOT.glob("demos/*.py"), *ROOT.glob("demos/*.toml")]
+    demos = [*ROOT.glob("demos/*.py"), *ROOT.glob("demos/*.toml"), *ROOT.glob("demos/*.ipynb")]
     assert [demo.name for demo in demos if f"demos/{demo.name}" not in gallery] == []

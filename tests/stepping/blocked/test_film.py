@@ -74,7 +74,7 @@ def test_every_scheme_finds_the_solution(grid, scheme, alpha, allowed):
 
 def test_automatic_steps_meet_their_accuracy_in_each_unknown():
     problem = film()
-    fracfem.solve(problem, fracfem.Automatic(1.0, 1e-4))
+    fracfem.solve(problem, fracfem.Automatic(1.0, 1e-4, times=[0.1]))
     assert error(problem) < 1e-4
 
 
