@@ -53,11 +53,14 @@ def test_a_vector_and_a_field_without_a_derivative_on_a_part_of_the_cells(plain)
     lens = Part(strip(), "dx", lambda x: x[0] < 0.26)
     w, z = field(strip(), ("Lagrange", 1, (2,)), lambda x: [x[0] ** 2, x[0] * x[1]])
     p, q = field(lens.mesh)
-    dx = ufl.dx(strip())
+    dx, x = ufl.dx(strip()), ufl.SpatialCoordinate(strip())[0]
 
     def forms(D, t):
         body = (dot(D(w, 0.7), z) + inner(grad(w), grad(z))) * dx
-        return [body - p * div(z) * lens.measure, (p + div(w) - t) * q * lens.measure]
+        return [
+            body - p * div(z) * lens.measure,
+            (ufl.sinh(9 * p) + div(w) - 9 * t * x) * q * lens.measure,
+        ]
 
     assert l1_defect(forms, [w, p], [lens.map], plain=plain) < 1e-8
 
