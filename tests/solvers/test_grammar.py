@@ -1,5 +1,6 @@
 """A quick draw from the grammar. `draw.py` makes long ones."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +22,23 @@ def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks, cou
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
 
 
-@pytest.mark.parametrize(("ranks", "count"), [(1, 8), pytest.param(2, 16, marks=pytest.mark.slow)])
-def test_lists_of_forms_agree_with_the_same_systems_in_one_space(ranks, count):
-    options = ["--count", count, "--seed", SEED, "--each", 4, "--seconds", 0]
+def test_lists_of_forms_agree_with_the_same_systems_in_one_space():
+    forms = Recipe(model="potential", terms=("cubic",), blocked=True, sizes=(-6, 3), length=-3)
+    recipes = [
+        replace(forms, scheme="alikhanov", grid="graded", boundary="moving", change="array"),
+        replace(forms, scheme="trapezoidal", boundary="periodic", strength=2, steps=24),
+        replace(forms, scheme="bdf3", corrections="substeps", boundary="dolfinx", update="all"),
+        replace(forms, memory="wave", boundary="fixed", change="stiffen", strength=4),
+    ]
+    done = python(DRAW, "--seconds", 0, "--replay", *(recipe.literal() for recipe in recipes))
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "4 passed and 0 failed" in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 16)])
+def test_drawn_lists_of_forms_agree_too(ranks, count):
+    options = ["--count", count, "--seed", SEED, "--each", 8, "--seconds", 0]
     done = python(DRAW, "--blocked", *options, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout

@@ -43,14 +43,14 @@ def check_submeshes(
         # An order is read at the nodes of its unknown, and is no part of the integral.
         integrand = fold(integral.integrand(), _without_orders)
         parts, sides = list(nodes(integrand)), _sides_of(integrand, unknowns)
-        sloped = _meshes_of(list(nodes(*(part for part in parts if isinstance(part, SLOPES)))))
+        shaped = _meshes_of(list(nodes(*filter(_needs_shape, parts))))
         for mesh in _meshes_of(parts):
             meshes[mesh] = None
             if mesh.ufl_domain() == integral.ufl_domain():
                 continue
             cells = Reach(integral, mesh, entity_maps)
             cells.require([side for side in (0, 1) if (mesh, side) in sides])
-            misshapen |= mesh in sloped and cells.are_misshapen()
+            misshapen |= mesh in shaped and cells.are_misshapen()
     if misshapen:
         warn(
             "Under `ds` or `dS`, DOLFINx takes the gradient of a function on a submesh of facets "
@@ -118,6 +118,13 @@ class Reach:
 
     def _anywhere(self, flags: np.ndarray) -> bool:
         return bool(self._mesh.comm.allreduce(int(flags.any())))
+
+
+def _needs_shape(node: Expr) -> bool:
+    """Tell whether a node is a gradient or a mapped function, as one in H(div) is."""
+    if isinstance(node, kinds.FormArgument):
+        return not node.ufl_element().pullback.is_identity
+    return isinstance(node, SLOPES)
 
 
 def _without_orders(node: Expr, operands: list[Expr]) -> Expr:

@@ -121,12 +121,12 @@ def _local_nodes(V: FunctionSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     unknown has arbitrary shares, so that its name holds that order.
     """
     cell, element = V.mesh.topology.cell_name(), V.ufl_element()
-    count = len(reference.vertices(cell))
+    count = len(reference.vertices(cell)) or 1  # Basix lists none for a point
     labels, shares, oriented = [], [], []
     for part, (scalar, copies) in enumerate(_parts(element)):
         copies //= V.dofmap.bs  # the components of a blocked space have one node between them
         points = _points(scalar)
-        if points is None:
+        if points is None or cell == "point":
             weights = scramble(np.arange(scalar.dim * count)).reshape(-1, count)
         else:
             weights = np.rint(SHARE_STEPS * reference.basis(cell, 1, points)).astype(np.int64)

@@ -181,12 +181,12 @@ def _solvers(recipe):
 def draw_recipes(count, number, each, *, blocked=False):
     """So many recipes from the seed `number`, of which `each` in a row share their forms.
 
-    A system at an odd place is in blocks. With `blocked`, all are such systems.
+    A system at every fifth place is in blocks. With `blocked`, all are such systems.
     """
     models = SYSTEMS if blocked else [*["p1"] * 6, *MODELS]
     shapes = _examples(structures(models), -(-count // each), number)
     drawn = [
-        replace(recipe, blocked=recipe.model in SYSTEMS and (blocked or place % 2 == 1))
+        replace(recipe, blocked=recipe.model in SYSTEMS and (blocked or place % 5 == 4))
         for place, shape in enumerate(shapes)
         for recipe in _examples(recipes(shape), each, f"{number} {place}")
     ]

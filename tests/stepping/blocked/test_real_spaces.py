@@ -56,7 +56,7 @@ def test_a_floating_potential_on_a_wall_gets_the_mean_zero():
     assert gap(p, lambda x: x[1] - 0.125) < 1e-8
 
 
-def test_a_tank_at_the_end_of_a_rod_shares_its_content():
+def test_a_tank_at_the_end_of_a_rod_shares_its_content_after_a_restart(tmp_path):
     rod = mesh.create_unit_interval(COMM, 6)
     end = mesh.locate_entities_boundary(rod, 0, lambda x: np.isclose(x[0], 0))
     point, to_rod = mesh.create_submesh(rod, 0, end)[:2]
@@ -68,5 +68,10 @@ def test_a_tank_at_the_end_of_a_rod_shares_its_content():
         (3 * Caputo(c, 1) + c - u) * q * ds,
     ]
     problem = Problem(forms, [u, c], entity_maps=[to_rod])
-    fracfem.solve(problem, fracfem.Adaptive(30.0, 0.05))
+    grid = fracfem.Adaptive(30.0, 0.05)
+    with fracfem.march(problem, grid) as run:
+        next(run)
+        run.save(tmp_path / "tank.bin")
+    c.x.array[:] = 0
+    fracfem.solve(problem, grid, resume=tmp_path / "tank.bin")
     assert max(largest(w.x.array - 0.75) for w in (u, c)) < 1e-3
