@@ -20,7 +20,7 @@ from fracfem.cases.building.translation import Coefficients, confine
 from fracfem.cases.case import Case, Distribution
 from fracfem.errors import InputError, command, warn
 from fracfem.expressions.tree import ONE, Node
-from fracfem.forms.coefficients import FixedFunction
+from fracfem.forms.coefficients import FixedConstant, FixedFunction
 from fracfem.forms.operators import Caputo
 from fracfem.schemes.kernels import Orders
 
@@ -96,7 +96,8 @@ def memory_of(case: Case, regions: Regions, checker: Checker, coefficients: Coef
             if "t" in group[0].names:
                 order = coefficients.nodal(group[0].tree)
                 if len(field) > 1:  # outside its region it has no effect, but must be an order
-                    order = ufl.min_value(ufl.max_value(order, low / 2), 1.0)
+                    least = FixedConstant(method.mesh, low / 2)
+                    order = ufl.min_value(ufl.max_value(order, least), 1.0)
             elif low == high:
                 order = low
             elif equation.kind == "fokker-planck" and not method.nodal:

@@ -49,9 +49,10 @@ def decay(values, vary, parameters, times=TIMES, equation=(), curve=(), **tables
 
 def reference(residuals, start):
     """The values, the covariance and ssr of SciPy's fit of an exact solution."""
-    best = optimize.least_squares(residuals, start, "3-point", x_scale=np.abs(start), gtol=1e-13)
-    ssr = best.fun @ best.fun
-    return best.x, ssr / (len(best.fun) - len(start)) * np.linalg.inv(best.jac.T @ best.jac), ssr
+    best = optimize.least_squares(lambda z: residuals(z * start), np.ones(len(start)), "3-point")
+    ssr, inverse = best.fun @ best.fun, np.linalg.inv(best.jac.T @ best.jac)
+    covariance = ssr / (len(best.fun) - len(start)) * inverse * np.outer(start, start)
+    return best.x * start, covariance, ssr
 
 
 def assert_agrees(result, residuals, start):
@@ -208,6 +209,15 @@ def test_runs_that_fail_at_the_start_and_on_the_way_are_survived():
     case = decay(data, ["k"], {"k": 1}, equation={"alpha": 1, "source": "k*u^2"})
     case["time"] = {"scheme": "bdf3", "steps": 64}
     assert_agrees(fracfem.fit(case), lambda p: 1 / (1 - p[0] * TIMES) - data, [0.2])
+
+
+def test_parameters_inside_the_order_get_past_orders_above_1():
+    """With α(t) = a + b t, the source of u = t is t^(1 − α)/Γ(2 − α), which L1 holds exactly."""
+    order = "(0.6 + 0.09*t)"
+    equation = {"alpha": "a + b*t", "initial": 0, "source": f"t^(1 - {order})/gamma(2 - {order})"}
+    case = decay(TIMES, ["a", "b"], {"a": 0.3, "b": 0.15}, equation=equation, time={"steps": 16})
+    values = [entry["value"] for entry in fracfem.fit(case)["parameters"].values()]
+    assert values == pytest.approx([0.6, 0.09], rel=1e-4)
 
 
 def test_a_fit_whose_runs_all_fail_has_the_status_failed():
@@ -384,10 +394,14 @@ def test_the_time_of_a_jump_can_be_fitted(time):
 def test_the_intervals_cover_the_truth_95_times_in_100():
     """200 fits, to noise that is drawn afresh. A share outside the range has a chance below 1%."""
     times, truth, covered = TIMES[1::2], {"alpha": 0.7, "k": 0.8}, []
+    alarms = 0
     for seed in range(200):
         data = relaxed(times, 0.7, 0.8) + noise(8, 0.01, seed)
         case = decay(data, list(truth), {"k": 1}, times, time={"scheme": "l2", "steps": 48})
-        ends = {name: entry["interval"] for name, entry in fracfem.fit(case)["parameters"].items()}
+        result = fracfem.fit(case)
+        ends = {name: entry["interval"] for name, entry in result["parameters"].items()}
+        alarms += bool(result["warnings"])
         covered.append([ends[name][0] < truth[name] < ends[name][1] for name in truth])
-    print("shares covered:", shares := np.mean(covered, axis=0))
+    print("shares covered:", shares := np.mean(covered, axis=0), "fits with a warning:", alarms)
     assert (shares > 0.9).all() and (shares < 0.99).all()
+    assert alarms < 20

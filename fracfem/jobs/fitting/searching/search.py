@@ -10,12 +10,13 @@ from fracfem.jobs.fitting.runs.residuals import Residuals, exact, softened, ssr,
 from fracfem.jobs.fitting.runs.trials import Model, Trial, Values
 from fracfem.jobs.fitting.searching.descent import NEAR, Descent, Optimum, aimed, scatter_of
 from fracfem.jobs.fitting.searching.sensitivities import Differences
-from fracfem.jobs.fitting.searching.unknowns import Unknown
+from fracfem.jobs.fitting.searching.unknowns import SEED, Unknown
 
 LOST = 0.5  # a fit that leaves this share of what constants would leave may be on a plateau
 # From there each parameter is tried at these multiples, until ssr falls to that share.
 FACTORS, BETTER = (10.0, 3.0, 100.0), 0.99
-ROUNDS = 4
+ROUNDS = 6
+RINGS = (0.3, 0.6, 0.85)  # round an aim that cannot be reached, as shares of the distance to it
 ALIKE = 1e-3  # rough runs serve if their error's squares are below this share of the data's
 FAR = 1.0  # standard errors: a descent that ends further from its aim was held up
 
@@ -42,7 +43,7 @@ class Search:
         """Descend from a trial, and again from any better place that a look around finds."""
         optimum = self._descend(self._approach(start))
         for _ in range(ROUNDS if self._unknowns else 0):
-            if not (better := self._off_plateau(optimum) or self._along_wall(optimum)):
+            if not (better := self._off_plateau(optimum) or self._past_wall(optimum)):
                 break
             optimum = self._descend(self._approach(better))
         return optimum
@@ -94,10 +95,11 @@ class Search:
         there = model.attempt(optimum.aim if optimum.distance < FAR else optimum.trial.values)
         return there if there and ssr(there) < ssr(start) else start
 
-    def _descend(self, start: Trial, unknowns: Sequence[Unknown] | None = None) -> Optimum:
+    def _descend(self, start: Trial) -> Optimum:
         def descend(trial: Trial, residuals: Residuals) -> Optimum:
-            free = self._unknowns if unknowns is None else unknowns
-            descent = Descent(self._model, self._differences, free, residuals, self._accepted)
+            descent = Descent(
+                self._model, self._differences, self._unknowns, residuals, self._accepted
+            )
             return descent.complete(trial)
 
         optimum = descend(start, softened)
@@ -116,15 +118,25 @@ class Search:
                 return best
         return None
 
-    def _along_wall(self, optimum: Optimum) -> Trial | None:
-        """Where runs fail just downhill, the other parameters may still move. So hold each."""
-        if not optimum.failure or optimum.distance < FAR or len(self._unknowns) == 1:
+    def _past_wall(self, optimum: Optimum) -> Trial | None:
+        """Where runs fail just downhill, try places round the aim that promise a lower ssr."""
+        if not optimum.failure or optimum.distance < FAR:
             return None
-        for held in self._unknowns:
-            others = [unknown for unknown in self._unknowns if unknown is not held]
-            trial = self._descend(optimum.trial, others).trial
-            if ssr(trial) < BETTER * ssr(optimum.trial):
-                return trial
+        trial, axes = optimum.trial, optimum.jacobian.axes
+        count = axes.shape[1]
+        reach = optimum.distance * scatter_of(trial, exact(trial), len(self._unknowns))
+        turned = np.linalg.qr(np.random.default_rng(SEED).standard_normal((count, count)))[0]
+        lines = [*np.eye(count), *turned] if count > 1 else [np.ones(1)]
+        directions = [axes @ (sign * line) for line in lines for sign in (1, -1)]
+        moves = [0 * directions[0], *(reach * share * d for share in RINGS for d in directions)]
+        for move in moves:
+            pairs = zip(self._unknowns, move, strict=True)
+            values = {u.name: u.clip(optimum.aim[u.name] + change) for u, change in pairs}
+            if any(u.kind == "signed" and not values[u.name] for u in self._unknowns):
+                continue
+            there = self._model.attempt(trial.values | values)
+            if there and ssr(there) < BETTER * ssr(trial):
+                return there
         return None
 
     def _neighbours(

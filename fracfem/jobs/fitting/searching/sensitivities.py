@@ -66,10 +66,14 @@ class Jacobian:
         return np.vstack([seen, self._right * ~self._known[:, None]]) * self.norms
 
     @property
+    def axes(self) -> np.ndarray:
+        """Changes of the parameters, as columns, that change the residuals orthonormally."""
+        return self._right[self._known].T / self._sizes[self._known] / self.norms[:, None]
+
+    @property
     def inverse(self) -> np.ndarray:
         """The matrix that gives the least-squares change of the parameters for one of the data."""
-        right = self._right[self._known].T / self._sizes[self._known]
-        return right @ self._left[:, self._known].T / self.norms[:, None]
+        return self.axes @ self._left[:, self._known].T
 
 
 class Differences:
