@@ -8,28 +8,35 @@ import numpy as np
 from fracfem.errors import InputError
 from fracfem.expressions.functions import COMPARISONS, OPERATIONS
 from fracfem.expressions.lookups import Lookup
-from fracfem.expressions.tree import Node
+from fracfem.expressions.tree import ZERO, Node
 
 MAX_JUMPS = 20_000
 # Of a table with more bends than this, those count that take it off a line by that share.
 FEW_BENDS, STRAIGHT = 1000, 1e-3
 EVEN_SAMPLES, EARLY_SAMPLES, EARLIEST = 4096, 500, 1e-12
+CORNERS = ("abs", "min", "max")
 
 # Numbers the piece of a function in which each of some times lies.
 type Label = Callable[[np.ndarray], np.ndarray]
+
+
+def may_break(tree: Node) -> bool:
+    """Tell whether an expression holds anything that jumps or bends."""
+    return tree.pieced or tree.jumps or any(node.operation in CORNERS for node in tree.walk())
 
 
 def breaks(tree: Node, end: float, straight: float | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the last time before each jump, and before each bend of a table, up to `end`.
 
     Only those are found that are the same at every place. A caller that weighs the rows of tables
-    itself gives `straight` in place of STRAIGHT, and gets any number of their jumps.
+    itself gives `straight` in place of STRAIGHT, and gets any number of their jumps, and the
+    corners of abs, min and max too.
     """
     early = np.geomspace(EARLIEST, 1, EARLY_SAMPLES)
     times = end * np.union1d(np.linspace(0, 1, EVEN_SAMPLES + 1)[1:], early)
     found = {True: np.empty(0), False: np.empty(0)}
     for node in tree.walk():
-        for label, is_jump in _labels(node, straight or STRAIGHT):
+        for label, is_jump in _labels(node, straight):
             weighed = straight is not None and isinstance(node.operation, Lookup)
             before = _changes(label, times, MAX_JUMPS if is_jump and not weighed else np.inf)
             found[is_jump] = np.union1d(found[is_jump], before)
@@ -38,7 +45,7 @@ def breaks(tree: Node, end: float, straight: float | None = None) -> tuple[np.nd
     return found[True], found[False]
 
 
-def _labels(node: Node, straight: float) -> Iterator[tuple[Label, bool]]:
+def _labels(node: Node, straight: float | None) -> Iterator[tuple[Label, bool]]:
     """Yield a label for each way in which a node breaks, and whether it jumps there."""
     operation, operands = node.operation, node.operands
     if isinstance(operation, Lookup) and (grid := operation.grid):
@@ -46,12 +53,14 @@ def _labels(node: Node, straight: float) -> Iterator[tuple[Label, bool]]:
             if operand.names == {"t"}:
                 knots = grid.changes(axis)
                 if len(knots) > FEW_BENDS and not grid.steps:
-                    knots = grid.outline(axis, straight)
+                    knots = grid.outline(axis, straight or STRAIGHT)
                 piece = partial(_piece, knots)
                 yield partial(_applied, piece, (operand,)), grid.steps
     elif node.names == {"t"} and operation in (*COMPARISONS, "floor", "ceil", "mod"):
         function = np.floor_divide if operation == "mod" else OPERATIONS[operation]
         yield partial(_applied, function, operands), True
+    elif node.names == {"t"} and operation in CORNERS and straight is not None:
+        yield partial(_applied, np.less, (*operands, ZERO)[:2]), False
 
 
 def _piece(knots: np.ndarray, arguments: np.ndarray) -> np.ndarray:

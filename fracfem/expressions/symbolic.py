@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from fracfem.errors import InputError
 from fracfem.expressions import formulas
-from fracfem.expressions.breaks import breaks
+from fracfem.expressions.breaks import breaks, may_break
 from fracfem.expressions.lookups import Lookup
 from fracfem.expressions.structure import whole
 from fracfem.expressions.tree import AXES, Node
@@ -142,7 +142,7 @@ class Translator:
         return power if exponent > 0 else 1 / power
 
     def _tabulated(self, node: Node) -> Expr:
-        foreseen = partial(breaks, node) if node.pieced else None
+        foreseen = partial(breaks, node) if may_break(node) else None
         if node.names == {"t"}:
             return TimedConstant(self._mesh, lambda t: node.evaluate(t=t), foreseen)
         if "t" in node.names:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fracfem.cases.measures.functionals import value_of
 from fracfem.cases.measures.instruments import Instruments, Moment
-from fracfem.cases.measures.running_sums import RunningSum
+from fracfem.cases.measures.running_sums import FluxSum, RunningSum
 from fracfem.expressions.tree import Node
 from fracfem.schemes.averaged import AveragedRule
 from fracfem.schemes.l2 import L2
@@ -39,8 +39,9 @@ class Meter:
         orders = {order for field in fields for order in field.reading.kernel.orders}
         # The order of the equation, if it has a single one.
         self._own_orders = orders if len(orders) == 1 and not fields[0].order.moves else set()
+        highest = min(max(orders, default=1.0), 1.0)
         self._sums = {
-            name: RunningSum(q.order, self._rule_for(q.order), self._inspector.histories.tolerance)
+            name: self._running_sum(q.order, highest)
             for name, q in instruments.quantities.items()
             if q.kind == "cumulative"
         }
@@ -127,11 +128,18 @@ class Meter:
         for total, saved in zip(self._sums.values(), state["sums"], strict=True):
             total.restore(saved)
 
+    def _running_sum(self, order: float, highest: float) -> RunningSum:
+        """Return a sum of this order, in an equation whose `highest` order is given."""
+        rule, tolerance = self._rule, self._inspector.histories.tolerance
+        if not isinstance(rule, PolynomialRule):
+            return RunningSum(order, self._rule_for(order), tolerance)
+        if order != highest and self._inspector.reacts.any():
+            return FluxSum(order, highest, PolynomialRule(rule.pieces), tolerance)
+        return RunningSum(order, PolynomialRule(rule.pieces), tolerance)
+
     def _rule_for(self, order: float) -> Rule | None:
         """Return the rule for a sum: the run's own, if it has that order or serves any order."""
         rule = self._rule
-        if isinstance(rule, PolynomialRule):
-            return PolynomialRule(rule.pieces)
         if isinstance(rule, AveragedRule):
             if order == 1:  # it has the mean of each term over the step
                 return rule

@@ -62,6 +62,15 @@ class RunningSum:
         self.value = before + self.increment
         return [self.value]
 
+    def derive(self, step: int, value: float) -> float:
+        """Take in y of this step, and return m."""
+        assert self._history is not None
+        if step > 1:
+            self._history.push(np.array([self.increment]))
+        self.value, self.increment = value, value - self.value
+        known, rows, lead, _ = self._history.terms(0)
+        return float(known[0] @ rows[:, 0] + lead[0] * self.increment)
+
     def of_constant(self, time: float) -> float:
         """Return the exact integral of the `constant` up to this time."""
         (order,) = self._kernel.orders
@@ -81,3 +90,33 @@ class RunningSum:
             history.restore(state["base"], state["count"])
             for row, value in zip(history.arrays(), state["rows"], strict=True):
                 row[:] = value
+
+
+class FluxSum(RunningSum):
+    """Sums to the equation's own order first, and takes the rest of the order from there.
+
+    After a jump, a flux is too singular for any steps to follow. But it is the run's own derivative
+    of an amount, which is bounded, and which the first sum finds again.
+    """
+
+    def __init__(self, order: float, own: float, rule: Rule, tolerance: float | None) -> None:
+        super().__init__(order, None, None)
+        self.rule, self._goes_on = rule, order > own
+        self._stages = [RunningSum(part, rule, tolerance) for part in (own, abs(order - own))]
+
+    def advance(self, step: int, size: float, rates: Sequence[float]) -> list[float]:
+        first, rest = self._stages
+        amounts = first.advance(step, size, rates)
+        if self._goes_on:
+            (self.value,) = rest.advance(step, size, amounts)
+        else:
+            self.value = rest.derive(step, amounts[0])
+        return [self.value]
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"stages": [stage.state() for stage in self._stages]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        for stage, saved in zip(self._stages, state["stages"], strict=True):
+            stage.restore(saved)

@@ -30,7 +30,7 @@ from fracfem.cases.narrow.survey import (
     roughest_times,
 )
 from fracfem.errors import option, warn
-from fracfem.expressions.breaks import breaks
+from fracfem.expressions.breaks import breaks, may_break
 from fracfem.expressions.structure import polynomial_degree
 from fracfem.expressions.tree import AXES, ONE, SPACE, apply, join, number, variable
 from fracfem.forms.coefficients import FixedFunction, TimedFunction
@@ -48,7 +48,7 @@ class Moving(TimedFunction):
         self._stand_in = stand_in
         tree = join("+", [piece.tree for layer in stand_in.layers for piece in layer.patch.field])
         self.formula = tree.at
-        self.breaks = partial(breaks, tree) if tree.pieced or tree.jumps else None
+        self.breaks = partial(breaks, tree) if may_break(tree) else None
 
     def set_time(self, t: float) -> None:
         self._stand_in.fill(self, t)

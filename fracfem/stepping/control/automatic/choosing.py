@@ -1,6 +1,5 @@
 """Choosing each step and its degree, so that the times asked for get their accuracy."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,11 +15,11 @@ from fracfem.stepping.control.automatic.course import Course
 from fracfem.stepping.control.automatic.fading import Fading
 from fracfem.stepping.control.automatic.global_error import GlobalError
 from fracfem.stepping.control.automatic.growth import magnification
-from fracfem.stepping.control.automatic.local_error import LocalError, Moment, Verdict, overshoot
+from fracfem.stepping.control.automatic.local_error import LocalError, Verdict, overshoot
+from fracfem.stepping.control.automatic.lookout import Lookout
 from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.control.automatic.spreads import Spreads
-from fracfem.stepping.control.automatic.stops import SLIGHT, Break, Stops
-from fracfem.stepping.control.automatic.survey import SAMPLES, Survey
+from fracfem.stepping.control.automatic.stops import Break
 from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.histories import Histories
 from fracfem.stepping.posing.equation import Equation
@@ -31,14 +30,10 @@ from fracfem.stepping.stepper import Stepper
 LIMIT = 2.0
 # A step that failed outright says nothing of its error, and is cut to this share.
 AFTER_FAILURE = 0.25
-# A step may miss this share of the accuracy of smooth data, and never more than the second share.
-UNSEEN, MOST_UNSEEN = 0.3, 0.05
-# Data that only `update` knows cannot be surveyed, so then a run takes at least so many steps.
-LEAST_UPDATES = 64
 # An error below this share of u that a shorter step does not lessen is rounding.
 NOISE = 1e-9
-# Data below this share of their greatest size have yet to begin.
-DAWN = 1e-3
+# Within so many first steps' lengths of a break, no shorter step can help.
+FIRST_LENGTHS = 50
 # So many steps' lengths after a break, the error has stopped swinging of its own accord.
 SETTLED_AGE = 20
 # The growth of errors is looked for once in so many steps.
@@ -72,7 +67,6 @@ class AutomaticControl(Control):
         self._global = GlobalError(equation, histories, rule)
         self._changes = Changes(equation)
         self._safe = stability.safe_degree(self._fading.order)
-        self._longest = grid.end / (LEAST_UPDATES if equation.clock.has_update else 2)
         self._solve_tolerances = [0.0]
         self._pace = Pace.starting(self._spreads.extremes_of(equation.u))
         # The last step that was solved and the pace after it, until the step is known to be kept.
@@ -96,19 +90,25 @@ class AutomaticControl(Control):
         self._pace.changes = self._pace.changes + 1 if changed else 0
         if changed and self._changes.counts_as_jump(self._pace.changes):
             self._look_ahead()
-            self._restart(self._pace, stepper.index + 1, Break(start, 1.0, start))
+            self._lookout.restart(
+                self._pace, stepper.index + 1, Break(start, 1.0, start), self._tolerance
+            )
         return changed
 
     def advance(self, stepper: Stepper, changed: bool) -> None:
         step = stepper.index + 1
         start, plan = float(self._timeline.times[step - 1]), replace(self._pace)
-        self._stops.weigh(self._spreads.contrast(plan.extremes))
-        if found := Break(0.0, 1.0, 0.0) if step == 1 else self._stops.break_at(start):
-            self._restart(plan, step, found)
+        self._lookout.stops.weigh(self._spreads.contrast(plan.extremes))
+        if found := Break(0.0, 1.0, 0.0) if step == 1 else self._lookout.stops.break_at(start):
+            self._lookout.restart(plan, step, found, self._tolerance)
         self._check_progress(step, start)
         rejected: list[Verdict] = []
         while True:
-            end, pace, cause = self._clear_end(plan, step, start), replace(plan), ""
+            end, pace, cause = (
+                self._lookout.clear_end(plan, step, self._timeline.times),
+                replace(plan),
+                "",
+            )
             try:
                 verdict = self._try(stepper, pace, start, end)
             except StepFailure as failure:
@@ -116,7 +116,7 @@ class AutomaticControl(Control):
                     raise
                 plan.size, cause = AFTER_FAILURE * (end - start), str(failure)
             else:
-                if verdict is None or verdict.excesses[plan.degree] <= LIMIT:
+                if verdict is None or self._is_good_enough(plan, verdict, start, end):
                     self._keep(stepper, pace, start, end, verdict)
                     return
                 rejected.append(verdict)
@@ -147,7 +147,7 @@ class AutomaticControl(Control):
             degrees=pieces.degrees[:count].copy(),
             depths=pieces.depths[:count].copy(),
             tolerances=np.array(self._solve_tolerances),
-            breaks=np.intersect1d([each.time for each in self._stops.breaks], times[:-1]),
+            breaks=np.intersect1d([each.time for each in self._lookout.stops.breaks], times[:-1]),
             contrast=self._spreads.contrast(self._pace.extremes),
         )
 
@@ -178,9 +178,8 @@ class AutomaticControl(Control):
 
     def _look_ahead(self) -> None:
         """Survey the data, as the constants in them now stand."""
-        self._survey = Survey(self._equation, self._grid.end, SLIGHT * self._grid.accuracy)
-        self._stops = Stops(self._grid, self._survey, self._equation.clock)
-        self._stops.weigh(self._spreads.contrast(self._pace.extremes))
+        self._lookout = Lookout(self._equation, self._grid, self._fading)
+        self._lookout.stops.weigh(self._spreads.contrast(self._pace.extremes))
 
     def _settle(self, index: int) -> None:
         """Take in the step that was solved last, now that it has been kept."""
@@ -189,37 +188,6 @@ class AutomaticControl(Control):
             with self._equation.timers.history:
                 self._global.accept()
         self._solved = None
-
-    def _restart(self, pace: Pace, step: int, found: Break) -> None:
-        """Start afresh from a break, with steps so short that their errors cannot matter."""
-        time, end = found.time, self._grid.end
-        span, tolerance = self._stops.next_aim(time) - time, self._tolerance / pace.margin
-        # Euler's method, on what is smooth, has an error of the step's square.
-        size = min(span, 4 * pace.size if step > 1 else span) * math.sqrt(tolerance) / 2
-        if found.jump:
-            size = min(size, self._fading.first_size(span, tolerance / found.jump))
-        size = max(min(size, end / (2 * SAMPLES)), sizing.shortest(time, end))
-        pace.limit = stability.first_limit(self._equation, self._fading.order, time + size)
-        pace.restart(step, time, max(sizing.rounded(size, end), 2 * (found.clear - time)))
-
-    def _clear_end(self, plan: Pace, step: int, start: float) -> float:
-        """Return the end of the next try, which is cut short of whatever it would not see."""
-        stop, contrast = self._stops.next_stop(start), self._spreads.contrast(plan.extremes)
-        size = max(min(plan.size, self._longest), sizing.shortest(start, self._grid.end))
-        end = sizing.step_end(start, size, stop)
-        if not self._survey.signals or step == plan.first_step:
-            return end
-        known = self._timeline.times[max(step - plan.degree, plan.first_step) : step]
-        allowed = min(UNSEEN * self._grid.accuracy / max(plan.weight, TINY), MOST_UNSEEN)
-        stand_ins = self._equation.clock.stand_ins
-        while end - start > 2 * sizing.shortest(start, self._grid.end):
-            smooth, ragged = self._survey.unseen(
-                np.append(known, stand_ins.get(end, end)), contrast
-            )
-            if smooth <= allowed and ragged <= MOST_UNSEEN:
-                break
-            end = sizing.step_end(start, (end - start) / 2, stop)
-        return end
 
     def _try(self, stepper: Stepper, pace: Pace, start: float, end: float) -> Verdict | None:
         """Solve a step, bring `pace` to its end, and judge it unless it is one of the first two."""
@@ -244,8 +212,8 @@ class AutomaticControl(Control):
             pace.trusted = pace.extremes
             return None
         degrees = [d for d in (degree - 1, degree, degree + 1) if 1 <= d <= depth - 1]
-        tolerance *= self._slack_at_dawn(before, pace.extremes, start, end)
-        moment = self._moment(pace, start, end)
+        tolerance *= self._lookout.slack(before, pace.extremes, start, end)
+        moment = self._lookout.moment(pace, start, end)
         verdict = self._local.verdict(step, stencil, degrees, moment, pace, tolerance)
         if equation.subfields.count == 1:
             beyond = overshoot(pace, before, verdict, self._grid.limits) / self._grid.accuracy
@@ -253,21 +221,17 @@ class AutomaticControl(Control):
                 verdict.excesses[trial] = max(verdict.excesses[trial], beyond)
         return verdict
 
-    def _moment(self, pace: Pace, start: float, end: float) -> Moment:
-        return Moment(end - start, end - pace.origin, self._stops.next_aim(start) - pace.origin)
+    def _is_good_enough(self, plan: Pace, verdict: Verdict, start: float, end: float) -> bool:
+        if verdict.excesses[plan.degree] <= LIMIT:
+            return True
+        least = self._least_size(start)
+        return end - start <= 1.5 * least and start - plan.origin < FIRST_LENGTHS * least
 
-    def _slack_at_dawn(
-        self, before: np.ndarray, after: np.ndarray, start: float, end: float
-    ) -> float:
-        """Return how much larger the spread will be, if u just follows data that have yet to begin.
-
-        The far tail of a bell would otherwise be resolved through hundreds of powers of ten.
-        """
-        share, growth = self._survey.dawn(start, end)
-        if share >= DAWN or growth < (end / start) ** 3:
-            return 1.0
-        follows = after.sum(axis=0) >= before.sum(axis=0) * min(growth, 1e30) ** 0.7
-        return DAWN / max(share, TINY) if follows.all() else 1.0
+    def _least_size(self, start: float) -> float:
+        """Return the size of a step that may be wholly wrong, or else the shortest of all."""
+        span = min(self._lookout.stops.next_aim(start), self._lookout.steady_until(start)) - start
+        size = self._fading.first_size(span, self._tolerance)
+        return max(size, sizing.shortest(start, self._grid.end))
 
     def _shorten(
         self, plan: Pace, step: int, start: float, end: float, tries: list[Verdict]
@@ -277,23 +241,19 @@ class AutomaticControl(Control):
         lower = {d: excess for d, excess in last.excesses.items() if d <= plan.degree}
         sizing.plan_step(plan, lower, size, self._safe, self._grid.end)
         plan.size = min(plan.size, sizing.SAFETY * size)
-        span = self._stops.next_aim(start) - start
-        leap = max(
-            self._fading.first_size(span, self._tolerance), sizing.shortest(start, self._grid.end)
-        )
         stays = len(tries) > 2 and last.errors > tries[-3].errors / 4
         noisy = (last.errors > last.allowed) & (last.errors < NOISE * plan.extremes.max(axis=0))
         if (noisy & stays).any():
             plan.noise = np.where(noisy & stays, 2 * last.errors, plan.noise)
-        elif size <= 1.5 * leap:  # the data have jumped unforeseen, or u has
-            plan.restart(step, start, size)
+        elif size <= 1.5 * self._least_size(start):  # the data have jumped unforeseen, or u has
+            plan.restart(step, start, size, self._lookout.steady_until(start))
 
     def _keep(
         self, stepper: Stepper, pace: Pace, start: float, end: float, verdict: Verdict | None
     ) -> None:
         """Find the error so far, and plan the next step."""
         step, grid, spreads = stepper.index + 1, self._grid, self._spreads
-        asks = self._stops.asks_within(start, end)
+        asks = self._lookout.stops.asks_within(start, end)
         slight = verdict.allowed * (not asks) if verdict else np.array(np.inf)
         if (step - pace.first_step) % GROWTH_STEPS == GROWTH_STEPS // 2:
             pace.growth = magnification(self._equation, self._fading.order, grid.end - end)
@@ -307,7 +267,7 @@ class AutomaticControl(Control):
         if verdict is None:
             pace.size *= 1 if step == pace.first_step else 2
         else:
-            moment = self._moment(pace, start, end)
+            moment = self._lookout.moment(pace, start, end)
             left = self._fading.left(moment.age, moment.span, verdict.moved)
             if not pace.asked:
                 left = np.where(spreads.algebraic, verdict.weights, left)

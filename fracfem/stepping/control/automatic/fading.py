@@ -4,6 +4,7 @@ After the start or a jump, u is a series in a fractional power of the time since
 every scale. No step could follow that to a fixed share of u. But an error made at the age t has
 faded by the age T: to t/T in a stiff part of u, and to (t/T)^(1 − α) in a slow one. A slow part has
 only begun to move, so both are covered by t/T times the step's error relative to what has moved.
+That holds while the data stay as they are, so T ends when they move on.
 """
 
 import math

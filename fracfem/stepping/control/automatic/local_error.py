@@ -74,7 +74,9 @@ class LocalError:
         table = self._subfields.highest(*np.abs(rows, out=rows))
         errors, own = table[:-1], table[degrees.index(pace.degree)]
         scales = self._spreads.scales(pace.extremes)
-        moved = moved_share(table[-1], own, scales, moment.age / moment.size, pace.degree)
+        telling = min(max(pace.degree, 2), degrees[-1])  # degree 1 tells no more than the curvature
+        steps_old = moment.age / moment.size
+        moved = moved_share(table[-1], table[degrees.index(telling)], scales, steps_old, telling)
         weights = self._fading.weights(moment.age, moment.span, moved)
         if not pace.asked:
             # Such a field is singular at the start, and has yet to show the spread that will count.

@@ -20,6 +20,8 @@ class Pace:
     # The time of the start or of the last break, and the number of the first step after it.
     origin: float = 0.0
     first_step: int = 0
+    # Errors can be trusted to fade only until this time, when the data will have moved on.
+    steady_until: float = 0.0
     # The factor by which the error so far has tightened the tolerance, and the least weight of the
     # last step's errors.
     tightening: float = 1.0
@@ -63,10 +65,10 @@ class Pace:
         """The factor by which the tolerance of a step is tightened."""
         return max(self.tightening, self.growth)
 
-    def restart(self, step: int, time: float, size: float) -> None:
+    def restart(self, step: int, time: float, size: float, steady_until: float) -> None:
         """Begin afresh from this time, with a step of this number and size."""
         self.first_step, self.origin, self.size, self.degree = step, time, size, 1
-        self.weight = 0.0
+        self.weight, self.steady_until = 0.0, steady_until
 
     def depth(self, step: int) -> int:
         """Return over how many steps u is smooth. The first after a break may hold a jump in u."""

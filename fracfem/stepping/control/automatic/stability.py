@@ -33,7 +33,7 @@ def safe_degree(order: float) -> int:
 
 
 def first_limit(equation: Equation, order: float, time: float) -> float:
-    """Return the longest step for the higher degrees, by Gershgorin's bound for a wave. Collective."""
+    """Return a wave's longest step at the higher degrees, by Gershgorin's bound. Collective."""
     if order <= min(STABLE_UP_TO.values()):
         return math.inf
     system, pattern, state = equation.system, equation.system.pattern, equation.u.copy()

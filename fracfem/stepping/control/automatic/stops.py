@@ -36,13 +36,13 @@ class Stops:
         self._jumps, self._bends = survey.sizes_of_jumps(survey.jumps), survey.sizes_of_bends()
         self.breaks: list[Break] = []
         self._times: list[float] = []
-        self._contrast = math.nan
+        self.contrast = math.nan
 
     def weigh(self, contrast: float) -> None:
         """Choose the breaks that matter, where the spread of u is this share of its size."""
-        if contrast == self._contrast:
+        if contrast == self.contrast:
             return
-        self._contrast, survey = contrast, self._survey
+        self.contrast, survey = contrast, self._survey
         scales = np.array([signal.scale(contrast) for signal in survey.signals])[:, None]
         jumps, bends = (
             (sizes / scales).max(axis=0, initial=survey.is_blind)

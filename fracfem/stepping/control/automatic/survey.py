@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from fracfem.forms.coefficients import TimedFunction
 from fracfem.forms.traversal import nodes
+from fracfem.schemes.grids import SAME_TIME
 from fracfem.stepping.control.foresight import corner_times, switch_times, tabled_breaks
 from fracfem.stepping.control.sampling import Sampler, given_in_time, is_timed, varies_in_space
 from fracfem.stepping.posing.equation import Equation
@@ -21,6 +22,8 @@ SAMPLES = 2048
 POINTS = 56
 # The plastic numbers of three dimensions, whose multiples fill a box evenly.
 STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+# Data count as steady while they change by less than this share.
+STEADY = 0.1
 # A slope is taken over this share of the time to the next break.
 NUDGE = 1e-3
 
@@ -118,6 +121,17 @@ class Survey:
             least = min(np.abs(values - known[-1] - fit).max() for fit in fits)
             missed[0] = max(missed[0], least / signal.scale(contrast))
         return missed[0], missed[1]
+
+    def steady_until(self, time: float, contrast: float) -> float:
+        """Return until when the data stay much as they are just after this time."""
+        first = min(self.times.searchsorted(time * (1 + SAME_TIME), "right"), len(self.times) - 1)
+        last = len(self.times) - 1
+        for signal in self.signals:
+            since = signal.at(np.array([time * (1 + 2 * SAME_TIME)])) if time else signal.values[0]
+            later = signal.values[first : min(last, first + SAMPLES)]
+            moved = np.abs(later - since).max(axis=1) > STEADY * signal.scale(contrast)
+            last = first + (moved.argmax() if moved.any() else len(later))
+        return float(self.times[last])
 
     def dawn(self, start: float, end: float) -> tuple[float, float]:
         """Return how small the fastest rising of the data that have yet to begin is at `end`.
