@@ -1,6 +1,12 @@
 """Jin, Lazarov and Zhou, Tables 1 to 6: L1 has order 1, for smooth and for rough initial data.
 
-Each row of a table is one study in time on the paper's mesh, against a reference run.
+Each row of a table is one study in time on the paper's mesh, against a reference run: 1,000
+graded steps of L2, or 200 in Tables 3 and 6. The paper's own reference is the Mittag-Leffler series
+in Tables 1 to 3, and 1,000 steps of BDF2 in the rest. Three places are not read as printed:
+
+- Table 1 gives "the L2 norm of the error", but divides it by that of the data, as the others do.
+- The caption of Table 2 has τ = 1/N, for the text's τ = t/N.
+- Equation (4.6) has slips in its indices. The scheme is (2.8), with the operator of §4.
 """
 
 import math

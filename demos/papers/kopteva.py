@@ -1,6 +1,8 @@
 """Kopteva, Tables 9.1 and 9.2: L1 on graded steps for the fractional Allen-Cahn equation.
 
 Each entry is a two-mesh error: the gap to a run with every cell halved and every step bisected.
+For α = 0.3 some of the coarsest grids break the paper's step condition. fracfem warns of that, and
+those entries agree all the same.
 """
 
 from functools import cache

@@ -1,6 +1,10 @@
 """López-Fernández and Płociniczak: semi-implicit quadrature for a diffusion that depends on u.
 
-The orders for their examples (130) and (131), and the timing of their Figure 5.
+The orders for their examples (130) and (131), and the timing of their Figure 5. Their theory
+needs negative weights after the first (A), and a step h that is small against the cell size k:
+h/√k ≤ t^(1 − α/2) in (107), and h/k ≤ t^(1 − α/2) in Theorem 2.
+
+Quadratic elements hold the solution of (130) exactly. The paper gives neither x₀ nor δ for (131).
 """
 
 import math

@@ -1,7 +1,11 @@
 """Zhang, Zeng, Jiang and Karniadakis: the orders that they prove for convolution quadrature.
 
 The paper has no tables. Each row is the observed order of the largest nodal error over all times,
-beside the order that the paper proves and the most that the solution's smoothness allows.
+beside the order that the paper proves and the most that the solution's smoothness allows. The
+problem has the interpolated reaction, Ritz initial data and no error in space.
+
+With one or two starting weights the second-order schemes have the same largest error, since up to
+step m the weights fix the rule. §6 names the orders of extrapolation without a proof.
 """
 
 import math

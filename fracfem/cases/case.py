@@ -310,6 +310,7 @@ def _entries(table: "DataclassInstance") -> dict[str, object]:
     return {key: value for key, value in values.items() if value not in (None, (), {})}
 
 
+# A checkpoint knows its case by this exact spelling, so a TOML library cannot take its place.
 def as_toml(value: object, compact: bool = False) -> str:
     """Spell a value of a case in TOML."""
     match value:

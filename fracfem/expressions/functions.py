@@ -20,7 +20,10 @@ LARGEST_ORDER = 300  # beyond it, the series serves for every z that a float can
 
 
 def mittag_leffler(alpha: ArrayLike, beta: ArrayLike, z: ArrayLike) -> np.ndarray:
-    """E_{α,β}(z) = Σ zᵏ / Γ(αk + β) for real arguments, which broadcast. NaN unless α > 0."""
+    """E_{α,β}(z) = Σ zᵏ / Γ(αk + β) for real arguments, which broadcast.
+
+    It is NaN unless α > 0, and for β < −10 unless z is near enough to 0 for the series.
+    """
     if np.ndim(alpha) == np.ndim(beta) == 0:
         values, where = np.unique(np.asarray(z, dtype=float), return_inverse=True)
         return _one_order(np.asarray(alpha).item(), np.asarray(beta).item(), values)[where]

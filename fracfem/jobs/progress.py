@@ -1,4 +1,8 @@
-"""How far a run has come and how long it has left: a bar for a person, plain lines in a log."""
+"""How far a run has come and how long it has left: a bar for a person, plain lines in a log.
+
+A library would draw only the bar, which is three lines. Under `mpiexec` the ranks cannot tell a
+terminal from a log, so they write lines.
+"""
 
 import math
 import os

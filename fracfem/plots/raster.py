@@ -2,6 +2,7 @@
 
 Cells are cut into flat triangles only to find the place in a cell that each pixel shows. The
 value there comes from the element itself, so a high degree looks as smooth as it is.
+Matplotlib needs the whole mesh on one rank, draws only linear triangles, and cannot slice a solid.
 """
 
 from collections.abc import Iterator

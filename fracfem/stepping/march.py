@@ -74,6 +74,8 @@ def march(
         `update(t)` sets the form's and the conditions' `Function`s and `Constant`s to their values
         at time t, before the equations are formed there. It may be called for a time twice, or
         out of order. Its changes count as smooth, and what it raises is raised on every rank.
+        If other ranks still wait inside it ten seconds later, the job is aborted. It sees u as it
+        was before the step, and may change neither u nor a coefficient under a time derivative.
 
     Returns
     -------

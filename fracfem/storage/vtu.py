@@ -1,4 +1,8 @@
-"""One rank's part of a field as a VTK file. The mesh is encoded once, and copied into each."""
+"""One rank's part of a field as a VTK file. The mesh is encoded once, and copied into each.
+
+DOLFINx's writer leaves no index if a job dies, and cannot append. meshio has no `.pvtu`, and
+encodes the mesh for each frame.
+"""
 
 import zlib
 from base64 import b64encode

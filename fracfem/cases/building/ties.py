@@ -1,7 +1,8 @@
 """Comparisons whose two sides are equal but for rounding count as comparisons of equals.
 
 Whether a node at 0.3 L passes the test x < 0.3*L would otherwise depend on the last bit of L, and
-so on the unit of length. The same goes for a step that ends on a switch in time.
+so on the unit of length. The same goes for a step that ends on a switch in time. A test that
+guards a root of its own variable is left as it stands.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Reading an XDMF mesh with its tags, as DOLFINx, old DOLFIN or meshio writes it."""
+"""Reading an XDMF mesh with its tags, as DOLFINx, old DOLFIN or meshio writes it.
+
+meshio cannot do this for us: it reads only one grid, and so not the tags of DOLFINx or DOLFIN.
+The data may be in HDF5, XML or binary files, and one `Mixed` grid may hold points, lines and cells.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
