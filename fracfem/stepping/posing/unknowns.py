@@ -24,7 +24,7 @@ class Unknowns:
         self.F, self.u = forms[0], self._functions[0]
         self.meshes = [self.u.function_space.mesh]
         null = [null_parts(entry, self._functions) for entry in problem.nullspace]
-        self.nullspace = [parts[0] for parts in null]
+        self.nullspace = [parts[0] for parts in null if parts[0] is not None]
         # Each of several unknowns, with its places in u and its values when the two last agreed.
         self._copies: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         if len(forms) == 1 and not problem.entity_maps:

@@ -124,13 +124,13 @@ class Survey:
 
     def steady_until(self, time: float, contrast: float) -> float:
         """Return until when the data stay much as they are just after this time."""
-        first = min(self.times.searchsorted(time * (1 + SAME_TIME), "right"), len(self.times) - 1)
         last = len(self.times) - 1
+        first = min(int(self.times.searchsorted(time * (1 + SAME_TIME), "right")), last)
         for signal in self.signals:
             since = signal.at(np.array([time * (1 + 2 * SAME_TIME)])) if time else signal.values[0]
             later = signal.values[first : min(last, first + SAMPLES)]
             moved = np.abs(later - since).max(axis=1) > STEADY * signal.scale(contrast)
-            last = first + (moved.argmax() if moved.any() else len(later))
+            last = first + (int(moved.argmax()) if moved.any() else len(later))
         return float(self.times[last])
 
     def dawn(self, start: float, end: float) -> tuple[float, float]:
