@@ -99,6 +99,12 @@ def algebraic_subfields(equation: Equation) -> set[int]:
     return _classify(equation)[0]
 
 
+def multiplier_subfields(equation: Equation) -> set[int]:
+    """Return the labels of those among them that their own equations do not determine."""
+    algebraic, determined = _classify(equation)
+    return algebraic - determined
+
+
 def _classify(equation: Equation) -> tuple[set[int], set[int]]:
     """Return the subfields with no time derivative, and those that are determined at any time."""
     subfields = equation.subfields

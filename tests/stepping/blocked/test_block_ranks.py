@@ -12,7 +12,7 @@ LEFT_OUT = "ranks or every_scheme or automatic or even_steps or orders_that_vary
 @pytest.mark.parametrize(
     ("ranks", "chosen"),
     [
-        (3, "inner_fracture or refused or multiplier and not 100"),
+        (3, "inner_fracture or refused or multiplier_holds and not 100"),
         pytest.param(2, f"not ({LEFT_OUT})", marks=pytest.mark.slow),
         pytest.param(3, f"not ({LEFT_OUT})", marks=pytest.mark.slow),
     ],

@@ -1,6 +1,7 @@
 """Unknowns that are single numbers, and null spaces among several unknowns."""
 
 import math
+from itertools import islice
 
 import basix.ufl
 import numpy as np
@@ -75,3 +76,24 @@ def test_a_tank_at_the_end_of_a_rod_shares_its_content_after_a_restart(tmp_path)
     c.x.array[:] = 0
     fracfem.solve(problem, grid, resume=tmp_path / "tank.bin")
     assert max(largest(w.x.array - 0.75) for w in (u, c)) < 1e-3
+
+
+@pytest.mark.parametrize(("alpha", "share", "start"), [(1, 1, 0), (0.9, 1e-4, 0), (0.9, 1, 0.3)])
+def test_automatic_steps_find_a_multiplier_in_few_steps(alpha, share, start):
+    """It is minus the derivative of the mean, which from `start` on is share·(1 − cos 5t)."""
+    (u, v), (r, s) = field(strip(), values=lambda x: x[0] - 0.5), number(strip())
+    t, (share_of, start_of) = (
+        fem.Constant(strip(), 0.0),
+        fem.Constant(strip(), [1.0 * share, start]),
+    )
+    mean = 2 * share_of * ufl.sin(2.5 * ufl.max_value(t - start_of, 0)) ** 2
+    forms = [((Caputo(u, alpha) + r) * v + inner(grad(u), grad(v))) * dx, (u - mean) * s * dx]
+    run = fracfem.march(Problem(forms, [u, r], t=t), fracfem.Automatic(1, 1e-4, [0.1]))
+    assert any(step.t == 1 for step in islice(run, 250))
+
+    def term(k):
+        return (-25) ** k * (1 - start) ** (2 * k - alpha) / math.gamma(2 * k + 1 - alpha)
+
+    # Its spread is above 5·share.
+    assert largest(r.x.array - share * sum(map(term, range(1, 30)))) < 1e-4 * 5 * share
+    run.close()

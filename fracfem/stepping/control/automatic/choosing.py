@@ -269,8 +269,7 @@ class AutomaticControl(Control):
         else:
             moment = self._lookout.moment(pace, start, end)
             left = self._fading.left(moment.age, moment.span, verdict.moved)
-            if not pace.asked:
-                left = np.where(spreads.algebraic, verdict.weights, left)
+            left = np.where(self._local.waiting(pace), verdict.weights, left)
             share = float((errors * left / scales).max()) / grid.accuracy
             to_come = self._tolerance / grid.accuracy * (grid.end - start) / moment.size
             pace.tightening = tolerances.tightened(

@@ -7,6 +7,7 @@ import numpy as np
 from fracfem.schemes.checks import TINY
 from fracfem.schemes.polynomial.pieces import WIDTH, Stencil
 from fracfem.stepping.control.automatic.fading import Fading, moved_share
+from fracfem.stepping.control.automatic.multipliers import Multipliers
 from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.control.automatic.spreads import Spreads
 from fracfem.stepping.posing.equation import Equation
@@ -43,7 +44,7 @@ class LocalError:
 
     def __init__(self, equation: Equation, spreads: Spreads, fading: Fading, end: float) -> None:
         self._subfields, self._spreads, self._fading = equation.subfields, spreads, fading
-        self._end = end
+        self._end, self._multipliers = end, Multipliers(equation, ~spreads.algebraic)
         # Each step has the row of its number, modulo their count.
         self._increments = np.zeros((WIDTH + 1, equation.layout.length))
         self._rates = np.zeros((WIDTH + 1 if fading.order > 1 else 0, equation.layout.length))
@@ -71,6 +72,7 @@ class LocalError:
             _by_row(step, np.vstack([stencil.errors[degrees], stencil.curvature]))
             @ self._increments
         )
+        self._multipliers.probe(self._increments[step % (WIDTH + 1)], rows[:-1])
         table = self._subfields.highest(*np.abs(rows, out=rows))
         errors, own = table[:-1], table[degrees.index(pace.degree)]
         scales = self._spreads.scales(pace.extremes)
@@ -78,11 +80,10 @@ class LocalError:
         steps_old = moment.age / moment.size
         moved = moved_share(table[-1], table[degrees.index(telling)], scales, steps_old, telling)
         weights = self._fading.weights(moment.age, moment.span, moved)
-        if not pace.asked:
-            # Such a field is singular at the start, and has yet to show the spread that will count.
-            weights[self._spreads.algebraic] = min(moment.age / moment.span, 1.0) ** 2
+        weights[self.waiting(pace)] = min(moment.age / moment.span, 1.0) ** 2
         noise = np.maximum(ROUNDING * self._spreads.floors(pace.extremes), pace.noise)
         allowed = np.maximum(tolerance * scales / (weights + TINY), noise) + TINY
+        self._multipliers.put_errors(errors, allowed, noise)
         shares = errors / allowed
         if len(self._rates):
             # An error in a wave's rate acts for as long as the wave takes to turn.
@@ -93,6 +94,14 @@ class LocalError:
             )
         excesses = dict(zip(degrees, shares.max(axis=1).tolist(), strict=True))
         return Verdict(excesses, own, allowed, weights, moved)
+
+    def waiting(self, pace: Pace) -> np.ndarray:
+        """Mark the subfields whose errors count only as the next aim comes near.
+
+        One with no time derivative is singular at the start, and has yet to show the spread that
+        will count. A multiplier is singular after any break.
+        """
+        return self._multipliers.marked if pace.asked else self._spreads.algebraic
 
     def _of_rates(self, step: int, stencil: Stencil, degrees: list[int], pace: Pace) -> np.ndarray:
         """Return the errors in the rates, but for degrees that reach the first, which may leap."""
