@@ -16,6 +16,8 @@ MOST_COLUMNS = 3
 WIDE, TALL, STRIP, GAP, LEFT, RIGHT, BOTTOM, TOP = 5.2, 2.9, 1.0, 0.12, 0.9, 0.25, 0.55, 0.2
 CROWDED = 0.08  # time goes on a logarithmic axis if half the data lie in this first share of it
 STRAIGHT = 1e-3  # points that stray less than this share of their extent lie on a line
+# If a rival's residuals are so many times the fit's, the strip spans only that many times those.
+DWARFING, ZOOMED = 10, 2.5
 MANY_POINTS, LONGEST_LABEL = 300, 40
 STYLES = (("#1f5fa8", "-", "o"), ("#d1600f", "--", "x"))  # told apart in grey too
 
@@ -82,6 +84,8 @@ def _draw(upper: "Axes", lower: "Axes", curve: Comparison) -> None:
     # Matplotlib leaves a label that starts with an underscore out of the legend.
     name = literal(curve.name.lstrip("_"))
     upper.plot(x, curve.data, "o", color="0.1", fillstyle="none", label=name, zorder=3, **dots)  # type: ignore[arg-type]
+    sizes = [np.abs(model.residuals).max() for model in curve.predictions]
+    edge = ZOOMED * sizes[0] if max(sizes) > DWARFING * sizes[0] > 0 else math.inf
     lower.axhline(0, color="0.35", linewidth=0.7)
     for rank, (model, style) in enumerate(zip(curve.predictions, STYLES, strict=False)):
         (colour, dashes, marker), layer = style, 2.5 - rank / 10
@@ -89,7 +93,11 @@ def _draw(upper: "Axes", lower: "Axes", curve: Comparison) -> None:
         if spread:
             values = np.where(places < x.min(), np.nan, values)
         upper.plot(places, drawable(values), dashes, color=colour, label=model.label, zorder=layer)
-        lower.plot(x, drawable(model.residuals), marker, color=colour, zorder=layer, **dots)  # type: ignore[arg-type]
+        sides = np.sign(model.residuals) * (np.abs(model.residuals) > edge)
+        shown = drawable(model.residuals.clip(-edge, edge))
+        for side, sign in ((0, marker), (1, "^"), (-1, "v")):  # arrows point off the scale
+            here = sides == side
+            lower.plot(x[here], shown[here], sign, color=colour, zorder=layer, **dots)  # type: ignore[arg-type]
     if spread:
         lower.set(xscale="log", xlim=(x.min() / 1.3, x.max() * 1.3))
     else:
@@ -97,7 +105,7 @@ def _draw(upper: "Axes", lower: "Axes", curve: Comparison) -> None:
     if curve.logarithmic:
         upper.set_yscale("log", nonpositive="mask")
         upper.set_ylim(curve.data.min() / 3, curve.data.max() * 3)
-    reach = max(map(abs, lower.get_ylim()))
+    reach = 1.15 * edge if edge < math.inf else max(map(abs, lower.get_ylim()))
     lower.set(xlabel=label, ylim=(-reach, reach))
     lower.set_ylabel(curve.residual, fontsize=9)
     upper.set_ylabel(literal(curve.quantity) if len(curve.quantity) < LONGEST_LABEL else name)

@@ -5,30 +5,32 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from fracfem.cases.case import Curve
 from fracfem.jobs.fitting.estimates import correlations, scatter, standard_errors
+from fracfem.jobs.fitting.patterns import patterns_in
 from fracfem.jobs.fitting.runs.residuals import by_curve, ssr, ssr_of_constants
 from fracfem.jobs.fitting.runs.trials import Trial, Values
 from fracfem.jobs.fitting.searching.descent import Optimum
 from fracfem.jobs.fitting.searching.search import FAR
+from fracfem.jobs.fitting.searching.unknowns import Unknown
 
 TWINS = 0.99  # a correlation beyond which two parameters are hardly told apart
 VAGUE_ORDER = 0.25  # a standard error
-# Neighbouring residuals run in streaks if their correlation is above this, and is so many times
-# what chance gives. Independent ones pass both in under 1% of fits.
-STREAKY, BEYOND_CHANCE = 0.25, 2.5
 SAME_END = 1e-3  # in the coordinates: starts that end so close agree, however small the errors
 
 
 def doubts_of(optimum: Optimum) -> Iterator[str]:
     """Yield a warning for each thing that is wrong with an optimum."""
     trial = optimum.trial
-    if ssr(trial) > ssr_of_constants(trial) > 0:
+    if lost := misses_the_data(trial):
+        curve, reading, _ = max(
+            zip(trial.curves, trial.readings, by_curve(trial), strict=True),
+            key=lambda part: np.sum(part[2] ** 2),
+        )
         yield (
-            "The model meets the data no better than a constant would. Check the units and the "
-            "`model`, then try other starting values, or fit.starts = 8."
+            f"The model meets the data no better than a constant would. The data of `{curve.key}` "
+            f"span {_span(curve.values)}, and the model {_span(reading.values)}. Check the "
+            "`columns`, their units and the `model`, then try other starts, or fit.starts = 8."
         )
     if optimum.distance >= FAR and not optimum.exhausted:
         cause = f"runs beyond it fail. {optimum.failure}"
@@ -37,13 +39,11 @@ def doubts_of(optimum: Optimum) -> Iterator[str]:
             "the error bars mean little: "
             + (cause if optimum.failure else "the model is too rough. Refine its mesh and steps.")
         )
-    yield from _undetermined(optimum)
+    yield from _undetermined(optimum, lost=lost)
     yield from _vague(optimum)
     for unknown in optimum.unknowns:
         if unknown.name in optimum.at_bound:
-            bound = min(
-                unknown.low, unknown.high, key=lambda b: abs(b - trial.values[unknown.name])
-            )
+            bound = _nearest_bound(unknown, optimum)
             cure = "" if unknown.kind == "order" else " If it may go beyond, say so in `fit.vary`."
             yield (
                 f"{unknown.name} sits on its bound, {bound:g}, and the data would take it further. "
@@ -55,12 +55,29 @@ def doubts_of(optimum: Optimum) -> Iterator[str]:
                 f"The model of `{curve.key}` is not positive at {count} of its points, whose "
                 "logarithmic residuals are then arbitrary. Leave them out, or use 'linear'."
             )
-    if likeness := streakiness(trial):
-        yield (
-            f"The residuals run in streaks: neighbours have a correlation of {likeness:.2f}. The "
-            "error bars assume none, and are too small, perhaps by a factor of "
-            f"{math.sqrt((1 + likeness) / (1 - likeness)):.1f}. The model may miss something."
-        )
+    if not lost:
+        yield from patterns_in(optimum)
+
+
+def misses_the_data(trial: Trial) -> bool:
+    """Whether a constant for each curve would do better."""
+    return ssr(trial) > ssr_of_constants(trial) > 0
+
+
+def about_classical(best: Optimum, classical: Optimum) -> Iterator[str]:
+    """Warn if the classical model may have lost only because it was held back."""
+    if ssr(classical.trial) <= ssr(best.trial):
+        return
+    unfair = "so the comparison may flatter the fractional order"
+    for unknown in classical.unknowns:
+        bound = _nearest_bound(unknown, classical)
+        if bound and unknown.name in classical.at_bound - best.at_bound:
+            yield (
+                f"In the classical fit {unknown.name} is held at {bound:g} by `fit.vary`, "
+                f"{unfair}. Widen its range: the unit of a rate holds the order."
+            )
+    if classical.exhausted or classical.distance >= FAR:
+        yield f"The classical fit did not reach a minimum, {unfair}. Try fit.starts = 4."
 
 
 def about_starts(best: Optimum, ends: Sequence[tuple[Values, float]], starts: int) -> Iterator[str]:
@@ -80,41 +97,28 @@ def about_starts(best: Optimum, ends: Sequence[tuple[Values, float]], starts: in
         yield f"The run fails at {starts - len(ends)} of the {starts} starts. Narrow the bounds."
 
 
-def streakiness(trial: Trial) -> float:
-    """Return the correlation of neighbouring residuals, or 0 if chance may well explain it."""
-    pairs = zip(trial.curves, by_curve(trial), strict=True)
-    found = [_likeness(curve, part) for curve, part in pairs if len(part) > 2 and part.any()]
-    if len(found) > 1:
-        total = sum(count for _, count in found)
-        found.append((sum(likeness * count for likeness, count in found) / total, total))
-    chance = BEYOND_CHANCE + math.log(max(len(found), 1)) / 3  # more tests, more flukes
-    return max((c for c, count in found if c > max(STREAKY, chance / count**0.5)), default=0.0)
-
-
 def listed(names: Iterable[str]) -> str:
     """Join names as a sentence does."""
     *others, last = names
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _likeness(curve: Curve, residuals: np.ndarray) -> tuple[float, int]:
-    """Return the correlation of a curve's residuals with their neighbours', and of how many."""
-    places = curve.clock[:, None] if curve.points is None else curve.points
-    if places.shape[1] == 1:
-        order = places[:, 0].argsort(kind="stable")
-        pairs = np.column_stack([order[:-1], order[1:]])
-    else:
-        pairs = np.unique(np.sort(KDTree(places).query(places, 2)[1]), axis=0)
-    products = residuals[pairs].prod(axis=1).sum() / (len(pairs) + 1)
-    return min(float(products / np.mean(residuals**2)), 0.99), len(pairs) + 1
+def _span(values: np.ndarray) -> str:
+    return f"{values.min():.3g} to {values.max():.3g}"
 
 
-def _undetermined(optimum: Optimum) -> Iterator[str]:
+def _nearest_bound(unknown: Unknown, optimum: Optimum) -> float:
+    value = optimum.trial.values[unknown.name]
+    return min(unknown.low, unknown.high, key=lambda bound: abs(bound - value))
+
+
+def _undetermined(optimum: Optimum, *, lost: bool) -> Iterator[str]:
     names, jacobian = np.array([unknown.name for unknown in optimum.unknowns]), optimum.jacobian
+    cure = "" if lost else " See that the case uses it, or take it out of `fit.vary`."
     for name in names[jacobian.dead]:
         yield (
             f"The data cannot determine {name}: it has no effect on the model there. It has no "
-            "standard error, and its value means nothing. Take it out of `fit.vary`."
+            f"standard error, and its value means nothing.{cure}"
         )
     if len(tied := names[jacobian.undetermined & ~jacobian.dead]):
         whom = f"{listed(tied)} apart" if len(tied) > 1 else f"{tied[0]} from the others"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from fracfem.cases.case import Fit
 from fracfem.jobs.fitting import estimates
-from fracfem.jobs.fitting.doubts import about_starts, doubts_of
+from fracfem.jobs.fitting.doubts import about_classical, about_starts, doubts_of
 from fracfem.jobs.fitting.runs.residuals import ssr
 from fracfem.jobs.fitting.runs.trials import Trial, Values
 from fracfem.jobs.fitting.searching.descent import Optimum
@@ -40,6 +40,8 @@ class Findings:
         if self.optimum:
             yield from doubts_of(self.optimum)
             yield from about_starts(self.optimum, self.ends, self.fit.starts)
+            if self.classical:
+                yield from about_classical(self.optimum, self.classical)
         yield from self.notes
 
     def summary(self) -> Summary:

@@ -6,17 +6,16 @@ from pathlib import Path
 from time import perf_counter
 
 from fracfem.cases.case import Fit
-from fracfem.jobs.fitting.doubts import listed, streakiness
+from fracfem.jobs.fitting.doubts import listed
 from fracfem.jobs.fitting.findings import Findings
 from fracfem.jobs.fitting.runs.trials import Values
+from fracfem.jobs.fitting.verdict import verdict
 from fracfem.jobs.progress import LOG_LATEST, duration, is_terminal, say
 from fracfem.jobs.results.records import Summary
 
 REDRAW_SECONDS = 0.1
 WIDTH = 100
 SMALLEST_PLAIN = 1e-3  # a smaller number is written with an exponent
-# By how much a fractional order must lower AIC, to be favoured at all and to be so clearly.
-WEAK, CLEAR = 2, 10
 
 
 class Display:
@@ -24,7 +23,7 @@ class Display:
 
     def __init__(self, *, shown: bool) -> None:
         self._shown, self._terminal = shown, shown and is_terminal()
-        self._printed_at, self._open, self._last = perf_counter(), False, ""
+        self._printed_at, self._open, self._least = perf_counter(), False, math.inf
 
     def open(self, name: str, fit: Fit, ranks: int) -> None:
         points = sum(len(curve.values) for curve in fit.curves)
@@ -32,11 +31,17 @@ class Display:
         shared = f", on {ranks} ranks" if ranks > 1 else ""
         self.tell(f"{name}: fitting {listed(fit.vary)} to {points:,} points{curves}{shared}")
 
+    def stage(self, text: str) -> None:
+        """Announce another search, whose trials need not better those before."""
+        self.tell(text)
+        self._least = math.inf
+
     def trial(self, runs: int, ssr: float, values: Values) -> None:
-        line = f"ssr {ssr:<10.5g}  " + "  ".join(f"{n} = {v:<9.5g}" for n, v in values.items())
-        if line != self._last:
-            self.tell(f"  run {runs:<4d} {line.rstrip()}")
-        self._last = line
+        """Print a trial if it is the best of its stage, to the digits that are shown."""
+        if (rounded := float(f"{ssr:.5g}")) < self._least:
+            self._least = rounded
+            named = "  ".join(f"{name} = {value:<9.5g}" for name, value in values.items())
+            self.tell(f"  run {runs:<4d} ssr {ssr:<10.5g}  {named.rstrip()}")
 
     def step(self, runs: int, t: float) -> None:
         silence = perf_counter() - self._printed_at
@@ -78,9 +83,9 @@ def closing_lines(summary: Summary, findings: Findings, directory: Path) -> list
     table = ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     cost = f"after {summary['runs']} runs and {duration(summary['seconds'])}"
     advice = " To go on, fit fitted.toml." if summary["status"] == "stopped" else ""
-    verdict = textwrap.wrap(_verdict(summary, findings), WIDTH) if classical else []
+    weighed = textwrap.wrap(verdict(summary, findings), WIDTH) if classical else []
     opening = f"{summary['status'].capitalize()} {cost}.{advice}"
-    return [opening, *table, *verdict, f"Results are in {directory}"]
+    return [opening, *table, *weighed, f"Results are in {directory}"]
 
 
 def with_error(value: float, error: float | None) -> str:
@@ -98,22 +103,3 @@ def _rounded(number: float, error: float, value: float) -> str:
     if last <= 0 and abs(value) >= SMALLEST_PLAIN:
         return f"{number:.{-last}f}"
     return f"{number:.{min(max(math.floor(math.log10(abs(number))) - last, 0), 15)}e}"
-
-
-def _verdict(summary: Summary, findings: Findings) -> str:
-    classical = summary["classical"]
-    if summary["aic"] is None or classical["aic"] is None:
-        return "The data are met exactly, so there is no scatter to weigh the two models by."
-    gain, ratio = classical["aic"] - summary["aic"], classical["ssr"] / summary["ssr"]
-    if gain < WEAK:
-        return (
-            "The data do not favour a fractional order over the classical model: "
-            f"the fit's AIC is {'lower by only' if gain > 0 else 'higher by'} {abs(gain):.1f}."
-        )
-    assert findings.trial is not None
-    streaks = ", though the streaks overstate that" if streakiness(findings.trial) else ""
-    return (
-        f"The data {'favour' if gain > CLEAR else 'weakly favour'} a fractional order over the "
-        f"classical model: ssr is {ratio:.1f} times smaller, and AIC lower by {gain:.1f}{streaks}. "
-        "That is no proof of a memory: what the case leaves out may bend a curve the same way."
-    )

@@ -64,7 +64,7 @@ class Inquiry:
         others = other_starts(self._unknowns, self._fit.starts - 1)
         optima = [search.minimum(first)]
         for number, values in enumerate(others, 2):
-            self._display.tell(f"Start {number} of {self._fit.starts}:")
+            self._display.stage(f"Start {number} of {self._fit.starts}:")
             if trial := self._model.attempt(values):
                 optima.append(search.minimum(trial))
         findings.ends = [(optimum.aim, ssr(optimum.trial)) for optimum in optima]
@@ -75,7 +75,7 @@ class Inquiry:
             findings.classical = classical
             order = next(unknown for unknown in self._unknowns if unknown.name == findings.order)
             if order.clip(1) == 1 and ssr(classical.trial) < ssr(best.trial) * (1 - 1e-3):
-                self._display.tell("The classical fit is better, so the search goes on from it:")
+                self._display.stage("The classical fit is better, so the search goes on from it:")
                 best = search.finished(search.minimum(classical.trial), drawn=drawn)
                 findings.settle(best)
         findings.notes += self._differences.doubts()
@@ -104,7 +104,7 @@ class Inquiry:
 
     def _classical(self, order: str, best: Optimum, others: list[Values]) -> Optimum | None:
         """Fit the other parameters again, with the order held at 1."""
-        self._display.tell(f"The classical model, with {order} = 1:")
+        self._display.stage(f"The classical model, with {order} = 1:")
         unknowns = [unknown for unknown in self._unknowns if unknown.name != order]
         search = Search(self._model, self._differences, unknowns, self._show)
         trials: list[Trial] = []
@@ -122,6 +122,12 @@ class Inquiry:
             )
             return None
         optimum = min(map(search.minimum, trials), key=lambda optimum: ssr(optimum.trial))
+        for experiment in self._model.read(optimum.trial.values)[1].experiments:
+            if (own := experiment.parameters.get(order, 1)) != 1:
+                self.findings.notes.append(
+                    f"The classical fit is so only in part: `{experiment.curves[0].key}` has an "
+                    f"order of its own, which is {own:.3g} there."
+                )
         return search.finished(optimum, drawn=self._case.output.plots)
 
     def _note(self, trial: Trial) -> None:

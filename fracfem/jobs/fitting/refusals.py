@@ -39,7 +39,7 @@ def check_data(case: Case, fit: Fit) -> None:
 
 
 def check_unknowns(model: Model, unknowns: Sequence[Unknown]) -> None:
-    """Refuse a parameter that the case cannot take a small change of, or that a sigma holds."""
+    """Refuse a parameter that the case cannot take a small change of, or that weighs the data."""
     start = {unknown.name: unknown.start for unknown in unknowns}
     curves = model.read(start)[1].curves
     for unknown in unknowns:
@@ -57,8 +57,22 @@ def check_unknowns(model: Model, unknowns: Sequence[Unknown]) -> None:
                         f"`{curve.key}.sigma` depends on {name}, which varies. The fit would then "
                         "raise sigma in place of meeting the data. Give it a fixed value."
                     )
+                if _reweighed(curve, other):
+                    raise InputError(
+                        f"`data.{curve.data}.scale` depends on {name}, which varies. The fit would "
+                        "then shrink the residuals by rescaling the data. Put the factor in "
+                        f"`{curve.key}.model`."
+                    )
         if len(refusals) == 2:
             raise InputError(f"{name} cannot vary, since it takes no small change. {refusals[0]}")
+
+
+def _reweighed(curve: Curve, other: Curve) -> bool:
+    """Whether the same relative miss gives another residual, since the data have been scaled."""
+    if curve.values.shape != other.values.shape:
+        return False
+    ours, theirs = ((1 if c.logarithmic else c.values) / c.sigmas for c in (curve, other))
+    return not np.allclose(ours, theirs, rtol=1e-12, atol=0)
 
 
 def _datum(case: Case, curve: Curve, row: int) -> str:

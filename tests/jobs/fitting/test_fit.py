@@ -237,6 +237,70 @@ def test_more_starts_find_the_deeper_minimum_and_say_that_they_disagree():
     assert warned(result, "starts disagree")
 
 
+def filling(values, times=TIMES, vary=("alpha", "k"), **options):
+    """A closed rod that is fed at the rate k, for which a few steps are enough."""
+    vary, equation = vary if isinstance(vary, dict) else list(vary), {"source": "k", "initial": 0}
+    time = {"scheme": "bdf2", "steps": 16, "corrections": ["alpha"]}
+    return decay(values, vary, {"k": 1}, times, equation, time=time, **options)
+
+
+def spoken(capsys, case):
+    return fracfem.fit(case, quiet=False), " ".join(capsys.readouterr().out.split())
+
+
+def test_a_model_that_misses_the_data_gives_no_verdict(capsys):
+    case = filling(50 + TIMES, vary=["alpha"])
+    result, said = spoken(capsys, case)
+    assert warned(result, "no better than a constant", "span 50.2 to 54")
+    assert not warned(result, "streaks")
+    assert "cannot say whether" in said
+
+
+def test_a_gain_in_aic_that_few_points_give_by_chance_is_not_believed(capsys):
+    times, data = np.array([1.0, 2, 4]), np.array([1, 1.7, 2.4])
+    result, said = spoken(capsys, filling(data, times))
+    ssr = reference(lambda p: p[1] * fed(times, p[0]) - data, [0.6, 1])[2]
+    classical = data @ data - (data @ times) ** 2 / (times @ times)
+    assert 3 * math.log(classical / ssr) - 2 > 2 and stats.f.sf(classical / ssr - 1, 1, 1) > 0.05
+    assert result["ssr"] == pytest.approx(ssr, rel=0.02)
+    assert "do not favour" in said and "only 3 points" in said
+
+
+def test_a_classical_fit_that_a_bound_holds_back_is_warned_of():
+    data = fed(TIMES, 0.6) + noise(16, 0.02)
+    assert data @ TIMES / (TIMES @ TIMES) < 0.8  # the best classical rate
+    result = fracfem.fit(filling(data, vary={"alpha": [], "k": [0.9, 2]}))
+    assert len(result["warnings"]) == 1 and warned(result, "classical fit k is held at 0.9")
+
+
+def test_a_curve_with_its_own_order_is_not_passed_off_as_classical(capsys):
+    case = filling(fed(TIMES, 0.5) + noise(16, 0.02), curve={"parameters": {"alpha": 0.5}})
+    result, said = spoken(capsys, case)
+    assert warned(result, "only in part", "0.5") and "leave the order open" in said
+
+
+def test_a_mistyped_datum_is_named():
+    data = fed(TIMES, 0.6) + noise(16, 0.02)
+    data[3] = 1.75
+    assert warned(fracfem.fit(filling(data, vary=["k"])), "stands out", "1.75 at t = 1 ")
+
+
+@pytest.mark.parametrize("sigma", [1, 1000])
+def test_curves_in_different_units_need_their_sigma(sigma):
+    case = filling(fed(TIMES, 0.6) + noise(16, 0.03), vary=["k"])
+    case["data"] |= table("grams", TIMES, 1000 * (fed(TIMES, 0.6) + noise(16, 0.03, seed=2)))
+    case["fit"]["curve"].append({"data": "grams", "model": "1000*mean(u)", "sigma": sigma})
+    result = fracfem.fit(case)
+    assert len(result["warnings"]) == warned(result, "scatter unequally") == (sigma == 1)
+
+
+def test_data_may_be_scaled_by_a_parameter_where_only_their_ratios_count():
+    data = 3 * fed(TIMES, 0.6) * np.exp(noise(16, 0.02))
+    case = filling(data, vary=["M"], curve={"residual": "log"})
+    case["parameters"]["M"], case["data"]["d"]["scale"] = 1, [1, "1/M"]
+    assert_agrees(fracfem.fit(case), lambda p: np.log(p[0] * fed(TIMES, 0.6) / data), [3])
+
+
 @pytest.mark.parametrize(("cells", "steps", "cause"), [(3, 48, "mesh is"), (16, 5, "steps are")])
 def test_a_coarse_mesh_and_coarse_steps_are_told_apart(cells, steps, cause):
     data = relaxed(TIMES, 0.6, 0.1 * math.pi**2) + noise(16, 0.003)
@@ -266,6 +330,7 @@ def test_a_coarse_mesh_and_coarse_steps_are_told_apart(cells, steps, cause):
         ("fit.curve.1.residual=log", "positive data, and line 3 of 'd.csv' has 0"),
         ("fit.curve.1.sigma=value", "sigma` must be positive"),
         ("fit.curve.1.sigma=k", "depends on k, which varies"),
+        ('data.d.scale=[1, "1/k"]', "scale` depends on k, which varies"),
         ("fit.curve.1.parameters={speed = 2}", "'speed', which is not in"),
         ("fit.curve.1.shift=9", "No datum of .fit. comes after t = 0"),
         ("fit.curve.1.weight=2", "Unknown key"),
