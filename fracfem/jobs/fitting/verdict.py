@@ -38,9 +38,10 @@ def verdict(summary: Summary, findings: Findings) -> str:
             f"but with only {summary['points']} points that may be chance."
         )
     favour = "favour" if gain > CLEAR and chance < CLEAR_CHANCE else "weakly favour"
+    times = f"{ratio:.1f}" if ratio < 100 else f"{ratio:,.0f}"
     streaks = ", though the streaks overstate that" if streakiness(trial) else ""
     return (
-        f"The data {favour} {QUESTION}: ssr is {ratio:.1f} times smaller, and AIC lower by "
+        f"The data {favour} {QUESTION}: ssr is {times} times smaller, and AIC lower by "
         f"{gain:.1f}{streaks}. "
         "That is no proof of a memory: what the case leaves out may bend a curve the same way."
     )

@@ -279,6 +279,18 @@ def test_a_curve_with_its_own_order_is_not_passed_off_as_classical(capsys):
     assert warned(result, "only in part", "0.5") and "leave the order open" in said
 
 
+def test_a_parameter_that_runs_off_is_called_back():
+    """From w = 10, downhill is towards infinity, where w no longer matters."""
+
+    def model(w):
+        return fed(TIMES, 0.6) + 8 * w * (1.5 - w) * TIMES / (1 + w**4)
+
+    data = model(0.5) + noise(16, 0.02)
+    case = filling(data, vary=["w"], curve={"model": "mean(u) + 8*w*(1.5 - w)*t/(1 + w^4)"})
+    case["parameters"]["w"] = 10
+    assert fracfem.fit(case)["ssr"] <= np.sum((model(0.5) - data) ** 2)
+
+
 def test_a_mistyped_datum_is_named():
     data = fed(TIMES, 0.6) + noise(16, 0.02)
     data[3] = 1.75

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import norm
 
 from fracfem.jobs.fitting.runs.residuals import Residuals, exact, softened, ssr, ssr_of_constants
 from fracfem.jobs.fitting.runs.trials import Model, Trial, Values
@@ -43,7 +44,8 @@ class Search:
         """Descend from a trial, and again from any better place that a look around finds."""
         optimum = self._descend(self._approach(start))
         for _ in range(ROUNDS if self._unknowns else 0):
-            if not (better := self._off_plateau(optimum) or self._past_wall(optimum)):
+            ways = (self._off_plateau, self._called_back, self._past_wall)
+            if not (better := next(filter(None, (way(optimum) for way in ways)), None)):
                 break
             optimum = self._descend(self._approach(better))
         return optimum
@@ -117,6 +119,21 @@ class Search:
             if ssr(best) < BETTER * ssr(trial):
                 return best
         return None
+
+    def _called_back(self, optimum: Optimum) -> Trial | None:
+        """Where a parameter has run off until it hardly matters, look behind its start."""
+        trial, jacobian = optimum.trial, optimum.jacobian
+        scatter = scatter_of(trial, exact(trial), len(self._unknowns))
+        tried: list[Values] = []
+        for unknown, slope in zip(self._unknowns, norm(jacobian.matrix, axis=0), strict=True):
+            value, start = trial.values[unknown.name], unknown.coordinate(unknown.start)
+            gone = unknown.coordinate(value) - start
+            if abs(gone) > math.log(FACTORS[0]) and slope * unknown.unit(value) < scatter:
+                behind = (start - math.copysign(math.log(factor), gone) for factor in FACTORS)
+                places = sorted({unknown.value(place) for place in behind})
+                tried += [trial.values | {unknown.name: place} for place in places]
+        best = min(filter(None, map(self._model.attempt, tried)), key=ssr, default=trial)
+        return best if ssr(best) < BETTER * ssr(trial) else None
 
     def _past_wall(self, optimum: Optimum) -> Trial | None:
         """Where runs fail just downhill, try places round the aim that promise a lower ssr."""
