@@ -32,6 +32,7 @@ def arguments():
     parser.add_argument("--replay", nargs="+", metavar="LITERAL", help="run these, and draw none")
     parser.add_argument("--blocked", action="store_true", help="draw only lists of forms")
     parser.add_argument("--no-plain", action="store_true", help="compare with unit scales alone")
+    parser.add_argument("--automatic", action="store_true", help="on automatic steps, if possible")
     parser.add_argument("--verbose", action="store_true", help="name each problem as it starts")
     return parser.parse_args()
 
@@ -49,7 +50,8 @@ def main():
         recipes = [Recipe.from_literal(text) for text in asked.replay]
     else:
         numbers = asked.count, asked.seed, asked.each
-        drawn = draw_recipes(*numbers, blocked=asked.blocked) if COMM.rank == 0 else None
+        only = {"blocked": asked.blocked, "automatic": asked.automatic}
+        drawn = draw_recipes(*numbers, **only) if COMM.rank == 0 else None
         recipes = COMM.bcast(drawn)[asked.skip :]
 
     failed, kinds, worst = 0, Counter(), 0.0

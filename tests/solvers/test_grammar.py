@@ -29,10 +29,11 @@ def test_lists_of_forms_agree_with_the_same_systems_in_one_space():
         replace(forms, scheme="trapezoidal", boundary="periodic", strength=2, steps=24),
         replace(forms, scheme="bdf3", corrections="substeps", boundary="dolfinx", update="all"),
         replace(forms, memory="wave", boundary="fixed", change="stiffen", strength=4),
+        replace(forms, grid="automatic", boundary="dolfinx", update="all", change="array"),
     ]
     done = python(DRAW, "--seconds", 0, "--replay", *(recipe.literal() for recipe in recipes))
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "4 passed and 0 failed" in done.stdout
+    assert "5 passed and 0 failed" in done.stdout
 
 
 @pytest.mark.slow
@@ -42,6 +43,13 @@ def test_drawn_lists_of_forms_agree_too(ranks, count):
     done = python(DRAW, "--blocked", *options, ranks=ranks)
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
+
+
+@pytest.mark.slow
+def test_drawn_problems_agree_on_the_steps_that_an_accuracy_chose():
+    done = python(DRAW, "--automatic", "--count", 32, "--seed", 1, "--seconds", 0)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "32 passed and 0 failed" in done.stdout
 
 
 def test_a_failure_is_printed_for_replay_and_the_draw_goes_on():

@@ -7,13 +7,14 @@ from itertools import islice
 import numpy as np
 
 import fracfem
+from fracfem.stepping.control.automatic.course import course_of
 
 from .patience import TooSlow, patience
 from .posing import Posed
 
 # The errors of two runs' solves add up over two dozen steps, and undamped schemes magnify them.
 ALLOWED_TOLERANCES = 200
-MOST_STEPS = 40  # of an adaptive run
+MOST_STEPS = {"adaptive": 40, "automatic": 80}
 
 
 def findings(recipe, *, plain=True, seconds=0):
@@ -27,9 +28,9 @@ def findings(recipe, *, plain=True, seconds=0):
     except (Exception, TooSlow) as error:
         return [f"the fast path failed: {_told(error)}"], worst
 
-    # Rounding may sway the choice of adaptive steps, so the other runs take the same ones. They
+    # Rounding may sway the choice of steps, so the other runs take the same ones. They
     # keep the unit of time too, since such a step may end exactly on a switch.
-    grid = times if recipe.grid == "adaptive" else None
+    grid = times if recipe.grid in MOST_STEPS else None
     unit = replace(
         recipe, length=0, time=recipe.time if grid else 0, sizes=(0, 0), equations=(0, 0)
     )
@@ -53,7 +54,7 @@ def findings(recipe, *, plain=True, seconds=0):
 
 
 def trajectory(recipe, seconds, grid=None, **options):
-    """The times after 0, and the states from 0 on."""
+    """The steps taken, as a grid, and the states from 0 on."""
     posed = Posed(recipe)
     times, states = [], [posed.state()]
     options |= posed.options()
@@ -61,12 +62,12 @@ def trajectory(recipe, seconds, grid=None, **options):
         warnings.simplefilter("ignore", fracfem.FracfemWarning)
         run = fracfem.march(posed.problem, grid or posed.grid(), posed.scheme(), **options)
         with run, patience(seconds) as check:
-            for step in islice(run, MOST_STEPS):
+            for step in islice(run, MOST_STEPS.get(recipe.grid)):
                 times.append(step.t)
                 states.append(posed.state())
                 posed.interfere(step.index)
                 check()
-    return times, states
+    return course_of(run) if recipe.grid == "automatic" and not grid else times, states
 
 
 def largest_gap(states, wanted):

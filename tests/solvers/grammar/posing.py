@@ -34,6 +34,7 @@ QUADRATURES = {
 CHANGED_AFTER = 4  # steps, which is past those that starting weights solve together
 WEAKENING = 1e-6
 ADAPTIVE_TOLERANCE = 0.03
+ACCURACY = 0.03
 
 
 class Posed:
@@ -63,6 +64,8 @@ class Posed:
 
     def scheme(self):
         recipe = self.recipe
+        if recipe.grid == "automatic":
+            return None
         if recipe.scheme in ANY_GRID:
             return ANY_GRID[recipe.scheme]()
         if recipe.corrections in ("auto", "none"):
@@ -77,6 +80,8 @@ class Posed:
             return fracfem.Uniform(end, recipe.steps)
         if recipe.grid == "graded":
             return fracfem.Graded(end, recipe.steps, min(2 / recipe.alpha, 6))
+        if recipe.grid == "automatic":
+            return fracfem.Automatic(end, ACCURACY)
         if recipe.grid == "adaptive":
             size = max(f.size for f in self.setting.fields)
             return fracfem.Adaptive(end, ADAPTIVE_TOLERANCE * size)

@@ -20,6 +20,7 @@ LUMPABLE = ("p1", "exchange", "potential", "floating", "solid")
 TWO_LEVEL = ("crank-nicolson", "trapezoidal")
 # These hold a jump in time, after which the manual promises adaptive steps nothing.
 JUMPING = {"moving_sink", "jumping_sink", "moving_conductor"}
+EXPLICIT = {"lagged", "extrapolated", "lagged_conduction"}
 POWERS = st.sampled_from([0, -9, 9, -6, 6, -3, 3, -8, 7, -4, 1])
 
 
@@ -97,7 +98,7 @@ def recipes(draw, structure):
 @st.composite
 def _in_time(draw, recipe):
     """Add a memory, a scheme and a grid that go together."""
-    positive = recipe.model in POSITIVE_MODELS or NEEDING_SIGN.keys() & set(recipe.terms)
+    positive = _needs_sign(recipe)
     memory = "one"
     if recipe.operator == "caputo":
         memories = ["one", "one", "classical", "sum", "distribution", "tempered"]
@@ -127,6 +128,17 @@ def _in_time(draw, recipe):
         grid=grid,
         steps=draw(one_of(8, 8, 11, 24)),  # the history is first compressed after 17 steps
     )
+
+
+def with_automatic_steps(recipe):
+    """The same problem on automatic steps, if it can take them. They keep no sign exactly."""
+    if _needs_sign(recipe) or EXPLICIT & set(recipe.terms):
+        return recipe
+    return replace(recipe, grid="automatic", steps=Recipe.steps, scheme="l1", corrections="auto")
+
+
+def _needs_sign(recipe):
+    return recipe.model in POSITIVE_MODELS or bool(NEEDING_SIGN.keys() & set(recipe.terms))
 
 
 def _has_unit_of_time(recipe):
@@ -178,10 +190,11 @@ def _solvers(recipe):
     return solvers
 
 
-def draw_recipes(count, number, each, *, blocked=False):
+def draw_recipes(count, number, each, *, blocked=False, automatic=False):
     """So many recipes from the seed `number`, of which `each` in a row share their forms.
 
-    A system at every fifth place is in blocks. With `blocked`, all are such systems.
+    A system at every fifth place is in blocks. With `blocked`, all are such systems. Every
+    seventh recipe takes automatic steps if it can, and with `automatic` every one.
     """
     models = SYSTEMS if blocked else [*["p1"] * 6, *MODELS]
     shapes = _examples(structures(models), -(-count // each), number)
@@ -190,6 +203,8 @@ def draw_recipes(count, number, each, *, blocked=False):
         for place, shape in enumerate(shapes)
         for recipe in _examples(recipes(shape), each, f"{number} {place}")
     ]
+    chosen = slice(None) if automatic else slice(6, None, 7)
+    drawn[chosen] = map(with_automatic_steps, drawn[chosen])
     return drawn[:count]
 
 
