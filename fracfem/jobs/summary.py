@@ -157,7 +157,10 @@ def closing_lines(summary: Summary, directory: Path) -> list[str]:
         l2, nodal, worst = (_figure(error[key]) for key in ("l2", "max", "max_all_times"))
         rows["error"] = f"{l2} in L2, {nodal} at the nodes, {worst} over all times"
         rows["gradient"] = f"error {_figure(error['h1'])} in L2"
-    if "estimated_error" in summary:
+    # A run that stops before any time asked for has no estimate yet.
+    if "estimated_error" in summary and (
+        summary["estimated_error"] or summary["status"] != "stopped"
+    ):
         rows["estimate"] = (
             f"error {summary['estimated_error']:.1e} of the spread of u, after "
             f"{summary['steps']:,} steps. That is the error in time alone:\n"

@@ -122,6 +122,16 @@ def test_slight_rows_of_a_table_are_stepped_over_and_one_spike_is_not(tmp_path, 
     assert summary["steps"] < 300
 
 
+@pytest.mark.parametrize("between", ["linear", "steps"])
+def test_the_noise_before_a_pulse_is_stepped_over(tmp_path, between):
+    times = np.linspace(0, 1, 2001)
+    values = 1e-8 * np.random.default_rng(0).standard_normal(len(times))
+    values[1200:1220] += 1
+    summary = run(tabled(tmp_path, times, values, between), tmp_path / "out")
+    assert summary["final"]["max"] == pytest.approx(0.01, rel=1e-4)
+    assert summary["steps"] < 300
+
+
 def test_a_coarse_table_is_followed_through_its_corners(tmp_path):
     times, values = np.linspace(0, 1, 12), np.random.default_rng(1).uniform(0, 1, 12)
     summary = run(tabled(tmp_path, times, values, "linear"), tmp_path / "out", "time.accuracy=1e-6")
@@ -142,6 +152,26 @@ def test_short_pulses_are_found(tmp_path, source, total):
     assert run(case, tmp_path)["final"]["max"] == pytest.approx(total, rel=1e-4)
     with pytest.warns(fracfem.FracfemWarning, match="inside a step.*accuracy"):
         run(case, tmp_path, "time.steps=37")
+
+
+@pytest.mark.parametrize(
+    ("source", "total"),
+    [
+        ("where(t < 1e-6, 1e6, 0) + 5*exp(-((t - 0.7313)/1e-3)^2)", 1 + 5e-3 * math.sqrt(math.pi)),
+        ("t + 100*exp(-((t - 0.7313)/3e-4)^2)", 0.5 + 0.03 * math.sqrt(math.pi)),
+        ("0.1 + 100*exp(-(1 + 1e-9*u)*((t - 0.7313)/3e-4)^2)", 0.1 + 0.03 * math.sqrt(math.pi)),
+    ],
+)
+def test_a_bell_is_not_hidden_by_a_spike_a_trend_or_u(tmp_path, source, total):
+    case = TANK | {"equation": {"alpha": 1, "source": source}}
+    assert run(case, tmp_path)["final"]["max"] == pytest.approx(total, rel=1e-4)
+
+
+def test_a_run_that_stops_before_any_time_asked_for_shows_no_estimate(tmp_path, capsys):
+    fracfem.run_case(TANK, output=tmp_path, stop_after=5, quiet=False)
+    printed = capsys.readouterr().out
+    assert "Stopped" in printed
+    assert "of the spread" not in printed
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 import ufl
+from ufl.classes import MathFunction
 from ufl.core.expr import Expr
 
 from fracfem.assembly.clock import Timed, timed_among
 from fracfem.forms.coefficients import TimedConstant, TimedFunction
-from fracfem.forms.pointwise import Pointwise, is_pointwise
-from fracfem.forms.traversal import inputs, nodes
+from fracfem.forms.pointwise import OPERATIONS, Pointwise, is_pointwise
+from fracfem.forms.traversal import fold, inputs, nodes, rebuilt
 
 NOWHERE = np.zeros((1, 3))
 
@@ -59,6 +60,22 @@ def given_in_time(expressions: Sequence[Expr], t: Expr | None) -> list[Expr]:
         if not known[id(node)]:
             parts += operands
     return list(dict.fromkeys(p for p in parts if known[id(p)] and moving[id(p)]))
+
+
+def outlines(expressions: Sequence[Expr], t: Expr | None, blank: Expr) -> list[Expr]:
+    """Return the functions, such as exp, that hold both t and something that cannot be sampled.
+
+    `blank` takes the place of the latter. That shows the pulse in exp(−dot(x, x) − (t − 1)²).
+    """
+
+    def outline(node: Expr, operands: list[Expr]) -> Expr:
+        if type(node) in OPERATIONS and not node.ufl_shape and not node.ufl_free_indices:
+            return rebuilt(node, operands)
+        return node if is_pointwise(node, [False], _has_formula) else blank
+
+    functions = [node for node in nodes(*expressions) if isinstance(node, MathFunction)]
+    timed = [f for f in dict.fromkeys(functions) if any(is_timed(n, t) for n in inputs(f))]
+    return [drawn for f in timed if (drawn := fold(f, outline)) is not f]
 
 
 def _has_formula(function: Expr) -> bool:

@@ -81,6 +81,31 @@ def test_a_new_order_in_the_loop_is_a_jump(rod):
     assert measured(problem, Automatic(1, 1e-6, [0.4]), exact_and_switch, rod.places).error < 1e-6
 
 
+def test_an_edit_of_u_keeps_the_accuracy_at_order_1_and_warns_under_a_memory(rod):
+    def exact_and_edit(t):
+        if t == 0.5:
+            rod.u.x.array[:] += 1
+        return np.exp(-t) + np.exp(0.5 - t)
+
+    grid = Automatic(1, 1e-5, [0.5])
+    with warnings.catch_warnings(action="error"):
+        assert measured(pointwise(rod, 1, rod.u, 1), grid, exact_and_edit, ()).error <= 1e-5
+    with pytest.warns(FracfemWarning, match="has changed u") as caught:
+        measured(pointwise(rod, 0.6, rod.u, 1), grid, exact_and_edit, ())
+    assert len(caught) == 1
+
+
+def test_a_history_that_is_coarser_than_the_accuracy_warns(rod):
+    with pytest.warns(FracfemWarning, match="`history_tolerance` 0.001 is coarser"):
+        fracfem.march(pointwise(rod, 1, rod.u, 1), Automatic(1), history_tolerance=1e-3).close()
+
+
+@pytest.mark.parametrize(("rate", "accuracy"), [(25, 1e-2), (60, 1e-4)])
+def test_the_errors_of_a_long_exponential_growth_do_not_add_up(rod, rate, accuracy):
+    problem = pointwise(rod, 1, -rod.number(rate) * rod.u, 1)
+    measured(problem, Automatic(1, accuracy), lambda t: np.exp(rate * t), ()).check(accuracy)
+
+
 def test_a_loop_that_changes_the_data_at_every_step_is_told_of_update(rod):
     source = rod.number(1)
     with pytest.warns(FracfemWarning, match="`update`"):

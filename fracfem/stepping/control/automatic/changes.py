@@ -21,10 +21,13 @@ class Changes:
         self._equation, constraints = equation, equation.constraints
         given = [part for part in inputs(*constraints.expressions) if part is not equation.clock.t]
         self.may_move_boundary = not constraints.declared or bool(Watch.among(given))
-        self._warned = False
+        self._warned = self.has_rewritten_the_past = False
 
-    def is_edited(self, stepper: Stepper, time: float) -> bool:
-        """Tell whether u or its boundary values differ from the last step's. Collective."""
+    def is_edited(self, stepper: Stepper, time: float, allowed: np.ndarray) -> bool:
+        """Tell whether u or its boundary values differ from the last step's. Collective.
+
+        `allowed` is the error that each subfield may have.
+        """
         equation = self._equation
         equation.fill_ghosts()
         edit = equation.u - equation.previous
@@ -33,7 +36,22 @@ class Changes:
         if self.may_move_boundary:
             edit[equation.fixed] = equation.boundary_values(time) - equation.u[equation.fixed]
         edits, sizes, moves = equation.subfields.largest(edit, equation.u, stepper.increment)
-        return bool((edits > ROUNDING * np.maximum(sizes, moves)).any())
+        edited = edits > ROUNDING * np.maximum(sizes, moves)
+        if edited.any() and not self.has_rewritten_the_past:
+            edit[equation.fixed] = 0.0
+            self._check_edit(edited & (equation.subfields.largest(edit)[0] > allowed))
+        return bool(edited.any())
+
+    def _check_edit(self, large: np.ndarray) -> None:
+        """Warn of a large edit under a memory, where it has no limit as the steps shorten."""
+        orders = [field.order for field in self._equation.derivatives]
+        if large.any() and not all(order.low == order.high == 1 for order in orders):
+            self.has_rewritten_the_past = True
+            warn(
+                "The loop has changed u, and the history takes that as a part of the last step. "
+                "Unless the order is 1, the result then depends on that step's length, and "
+                "`accuracy` does not hold. Use a source, or start a new run from the new u."
+            )
 
     def counts_as_jump(self, in_a_row: int) -> bool:
         """Tell whether to start afresh, after a change before so many steps in a row."""

@@ -9,16 +9,16 @@ from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import Automatic
 from fracfem.schemes.polynomial.rule import PolynomialRule
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.control.automatic import sizing, stability, tolerances
+from fracfem.stepping.control.automatic import promise, sizing, stability, tolerances
 from fracfem.stepping.control.automatic.changes import Changes
 from fracfem.stepping.control.automatic.course import Course
 from fracfem.stepping.control.automatic.fading import Fading
 from fracfem.stepping.control.automatic.global_error import GlobalError
-from fracfem.stepping.control.automatic.growth import magnification
+from fracfem.stepping.control.automatic.growth import Growth
 from fracfem.stepping.control.automatic.local_error import LocalError, Verdict, overshoot
 from fracfem.stepping.control.automatic.lookout import Lookout
 from fracfem.stepping.control.automatic.pace import Pace
-from fracfem.stepping.control.automatic.spreads import Spreads
+from fracfem.stepping.control.automatic.spreads import FINEST, Spreads
 from fracfem.stepping.control.automatic.stops import Break
 from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.histories import Histories
@@ -36,8 +36,8 @@ NOISE = 1e-9
 FIRST_LENGTHS = 50
 # So many steps' lengths after a break, the error has stopped swinging of its own accord.
 SETTLED_AGE = 20
-# The growth of errors is looked for once in so many steps.
-GROWTH_STEPS = 16
+# A higher degree's error is underrated if it rests on steps so many times longer than the last.
+FAR = 2.5
 # A run is stuck if so many steps have advanced the time by less than this share of it.
 STUCK_STEPS, STUCK_SHARE = 2000, 1e-4
 
@@ -55,6 +55,12 @@ class AutomaticControl(Control):
                 '`Extrapolated` term, nor a `nonlinearity` but "implicit". Leave that out, or '
                 "give the steps."
             )
+        if (settings.compression or 0.0) > grid.accuracy:
+            warn(
+                f"The `history_tolerance` {settings.compression:g} is coarser than the `accuracy` "
+                f"{grid.accuracy:g}, which may then be missed without the estimate showing it. "
+                "Leave it out, and it follows the accuracy."
+            )
         rule = histories.rule
         assert isinstance(rule, PolynomialRule)
         self._equation, self._histories, self._grid = equation, histories, grid
@@ -66,6 +72,7 @@ class AutomaticControl(Control):
         self._local = LocalError(equation, self._spreads, self._fading, grid.end)
         self._global = GlobalError(equation, histories, rule)
         self._changes = Changes(equation)
+        self._growth = Growth(equation, self._fading.order)
         self._safe = stability.safe_degree(self._fading.order)
         self._solve_tolerances = [0.0]
         self._pace = Pace.starting(self._spreads.extremes_of(equation.u))
@@ -85,11 +92,14 @@ class AutomaticControl(Control):
             self._pace = Pace.starting(self._spreads.extremes_of(self._equation.u))
             changed |= self._changes.may_move_boundary
         start = float(self._timeline.times[stepper.index])
-        changed |= bool(stepper.index) and self._changes.is_edited(stepper, start)
+        if stepper.index:
+            allowed = self._grid.accuracy * self._spreads.scales(self._pace.extremes)
+            changed |= self._changes.is_edited(stepper, start, allowed)
         stepper.prepare(changed)
         self._pace.changes = self._pace.changes + 1 if changed else 0
         if changed and self._changes.counts_as_jump(self._pace.changes):
             self._look_ahead()
+            self._pace.promised = 0.0
             self._lookout.restart(
                 self._pace, stepper.index + 1, Break(start, 1.0, start), self._tolerance
             )
@@ -101,6 +111,9 @@ class AutomaticControl(Control):
         self._lookout.stops.weigh(self._spreads.contrast(plan.extremes))
         if found := Break(0.0, 1.0, 0.0) if step == 1 else self._lookout.stops.break_at(start):
             self._lookout.restart(plan, step, found, self._tolerance)
+        if step == 1 and (peak := self._lookout.noisy_peak()):
+            parts = (self._equation, self._histories, self._pieces, stepper)
+            plan.promised = promise.promised_spreads(*parts, peak) * ~self._spreads.algebraic
         self._check_progress(step, start)
         rejected: list[Verdict] = []
         while True:
@@ -126,6 +139,8 @@ class AutomaticControl(Control):
                 raise self._failure(start, f"{cause}, even with a step of {end - start:.2g}")
 
     def finish(self) -> None:
+        if self._changes.has_rewritten_the_past:  # that has been named, and is the cause
+            return
         if self.estimated_error and self.estimated_error > self._grid.accuracy:
             warn(
                 f"The error in time is estimated at {self.estimated_error:.2g} of the spread of u, "
@@ -212,13 +227,20 @@ class AutomaticControl(Control):
             pace.trusted = pace.extremes
             return None
         degrees = [d for d in (degree - 1, degree, degree + 1) if 1 <= d <= depth - 1]
-        tolerance *= self._lookout.slack(before, pace.extremes, start, end)
+        slack = self._lookout.slack(before, pace.extremes, start, end)
+        scales = self._spreads.scales(pace.extremes)
+        to_come = np.maximum(pace.promised / (scales + FINEST * pace.promised + TINY), 1.0)
+        allowed = tolerance * np.maximum(to_come, slack)
         moment = self._lookout.moment(pace, start, end)
-        verdict = self._local.verdict(step, stencil, degrees, moment, pace, tolerance)
+        verdict = self._local.verdict(step, stencil, degrees, moment, pace, allowed)
         if equation.subfields.count == 1:
             beyond = overshoot(pace, before, verdict, self._grid.limits) / self._grid.accuracy
+            beyond /= float(to_come[0])
             for trial in (trial for trial in degrees if trial >= max(degree, 2)):
                 verdict.excesses[trial] = max(verdict.excesses[trial], beyond)
+        reach = end - self._timeline.times[step - min(degree + 2, depth)]
+        if reach > FAR * (degree + 2) * (end - start):
+            verdict.excesses.pop(degree + 1, None)
         return verdict
 
     def _is_good_enough(self, plan: Pace, verdict: Verdict, start: float, end: float) -> bool:
@@ -255,11 +277,14 @@ class AutomaticControl(Control):
         step, grid, spreads = stepper.index + 1, self._grid, self._spreads
         asks = self._lookout.stops.asks_within(start, end)
         slight = verdict.allowed * (not asks) if verdict else np.array(np.inf)
-        if (step - pace.first_step) % GROWTH_STEPS == GROWTH_STEPS // 2:
-            pace.growth = magnification(self._equation, self._fading.order, grid.end - end)
+        moment = self._lookout.moment(pace, start, end)
+        gain = spreads.gain(self._pace.extremes, pace.extremes)
+        pace.growth = self._growth.after(pace, step, moment, gain, grid.end - end)
         errors, bends = self._global.find(step, stepper.increment, slight)
         scales = spreads.scales(pace.extremes)
         scales = np.maximum(scales, spreads.floors(pace.extremes) / grid.accuracy) + TINY
+        if end < grid.end:  # the last estimate rests on no promise
+            scales = np.maximum(scales, pace.promised)
         if asks:
             pace.asked, pace.worst = True, np.maximum(pace.worst, errors)
         pace.estimate = float((pace.worst / scales).max())
@@ -267,7 +292,6 @@ class AutomaticControl(Control):
         if verdict is None:
             pace.size *= 1 if step == pace.first_step else 2
         else:
-            moment = self._lookout.moment(pace, start, end)
             left = self._fading.left(moment.age, moment.span, verdict.moved)
             left = np.where(self._local.waiting(pace), verdict.weights, left)
             share = float((errors * left / scales).max()) / grid.accuracy

@@ -1,28 +1,61 @@
-"""How much a nonlinear problem may magnify errors that are still too small to be seen.
+"""How much a problem may magnify its errors.
 
-Ahead of a front, u is tiny and grows exponentially, and so does an error there.
+Ahead of a front, u is tiny and grows exponentially, and so does an error there. In a linear problem
+u grows as its errors do, but then they never fade, and those of each doubling add up.
 """
 
 import math
 
 import numpy as np
 
+from fracfem.stepping.control.automatic.local_error import Moment
+from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.posing.equation import Equation
 
-# The steps allow for a magnification of up to this factor.
-MOST_GROWTH = 60.0
+# The rate of growth is found once in so many steps, and counts up to this over the time left.
+GROWTH_STEPS, MOST_RATE = 16, 1000.0
+# The steps of a nonlinear problem allow for a magnification of up to 60.
+MOST_FOLDINGS = math.log(60)
 # A row tells nothing if the entries of its mass matrix cancel to this share.
 CANCELLED = 0.1
+# A spread that grows faster than this power of the time may be growing exponentially.
+BRISK = 1.1
+# The usual tolerance serves a linear problem that grows by up to this power of e.
+HARMLESS = 8.0
 
 
-def magnification(equation: Equation, order: float, remaining: float) -> float:
-    """Return by how much an even change of a subfield could grow in this time. Collective.
+class Growth:
+    """Finds the factor by which growth tightens the steps. Collective."""
 
-    It goes by the state of the step just solved.
-    """
+    def __init__(self, equation: Equation, order: float) -> None:
+        self._equation, self._order = equation, order
+        # The last rate that was found for a linear problem.
+        self._rate: float | None = None
+
+    def after(self, pace: Pace, step: int, moment: Moment, gain: float, remaining: float) -> float:
+        """Return the factor after a solved step, in which a spread has grown `gain` times."""
+        due = (step - pace.first_step) % GROWTH_STEPS == GROWTH_STEPS // 2
+        if not self._equation.system.linear:
+            if not due:
+                return pace.growth
+            return math.exp(min(self._foldings(remaining, _rate(self._equation)), MOST_FOLDINGS))
+        if due:
+            self._rate = None
+        if math.log(gain) * moment.age <= BRISK * moment.size or moment.age < 3 * moment.size:
+            return 1.0
+        if self._rate is None:
+            self._rate = _rate(self._equation)
+        seen = math.log(gain) * remaining / moment.size
+        return max(min(seen, self._foldings(remaining, self._rate), MOST_RATE) / HARMLESS, 1.0) ** 2
+
+    def _foldings(self, time: float, rate: float) -> float:
+        """Return the logarithm of the growth in this time."""
+        return min(max(rate, 0.0) * time**self._order, MOST_RATE) ** (1 / max(self._order, 0.1))
+
+
+def _rate(equation: Equation) -> float:
+    """Return the fastest rate at which an even change of a subfield grows, in the solved step."""
     system, pattern = equation.system, equation.system.pattern
-    if system.linear:  # u grows as its errors do
-        return 1.0
     whole, inertia = np.zeros((2, len(pattern.rows)))
     with equation.timers.assembly:
         system.assemble_tangents()
@@ -37,6 +70,4 @@ def magnification(equation: Equation, order: float, remaining: float) -> float:
     telling = np.abs(masses) > CANCELLED * sizes
     shares = np.divide(forces, masses, out=np.zeros_like(forces), where=telling)
     lead = max(max(field.extremes) for field in equation.derivatives)
-    rate = lead * float(equation.subfields.highest(np.nan_to_num(shares)).max())
-    power = min(max(rate, 0.0) * remaining**order, MOST_GROWTH) ** (1 / max(order, 0.1))
-    return math.exp(min(power, math.log(MOST_GROWTH)))
+    return lead * float(equation.subfields.highest(np.nan_to_num(shares)).max())

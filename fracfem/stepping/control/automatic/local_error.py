@@ -65,7 +65,7 @@ class LocalError:
         degrees: list[int],
         moment: Moment,
         pace: Pace,
-        tolerance: float,
+        tolerance: np.ndarray,
     ) -> Verdict:
         """Judge the step that was `put` last. `pace` has its degree, and the extremes with it."""
         rows = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import Automatic
-from fracfem.stepping.control.automatic import sizing, stability
+from fracfem.stepping.control.automatic import promise, sizing, stability
 from fracfem.stepping.control.automatic.fading import Fading
 from fracfem.stepping.control.automatic.local_error import Moment
 from fracfem.stepping.control.automatic.pace import Pace
@@ -66,6 +66,9 @@ class Lookout:
                 break
             end = sizing.step_end(start, (end - start) / 2, stop)
         return end
+
+    def noisy_peak(self) -> tuple[float, float] | None:
+        return promise.noisy_peak(self._survey)
 
     def moment(self, pace: Pace, start: float, end: float) -> Moment:
         aim = min(self.stops.next_aim(start), pace.steady_until)

@@ -41,6 +41,8 @@ class Pace:
     noise: np.ndarray
     worst: np.ndarray
     estimate: float = 0.0
+    # The spreads that the data to come are sure to bring about.
+    promised: np.ndarray | float = 0.0
     # The steps in a row before which the user has changed the problem.
     changes: int = 0
 

@@ -38,6 +38,11 @@ class Spreads:
         sizes = extremes.max(axis=0)
         return np.where(self.algebraic & (spreads <= EVEN * sizes), sizes, spreads)
 
+    def gain(self, before: np.ndarray, after: np.ndarray) -> float:
+        """Return the greatest factor by which a spread has grown between these extremes."""
+        pairs = zip(before.sum(axis=0).tolist(), after.sum(axis=0).tolist(), strict=True)
+        return max([1.0, *(new / old for old, new in pairs if old > 0)])
+
     def floors(self, extremes: np.ndarray) -> np.ndarray:
         """Return the error that each subfield need not go below.
 

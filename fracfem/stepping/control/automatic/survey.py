@@ -6,14 +6,22 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from ufl import classes as kinds
 from ufl.core.expr import Expr
 
 from fracfem.forms.coefficients import TimedFunction
 from fracfem.forms.traversal import nodes
+from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import SAME_TIME
 from fracfem.stepping.control.foresight import corner_times, switch_times, tabled_breaks
-from fracfem.stepping.control.sampling import Sampler, given_in_time, is_timed, varies_in_space
+from fracfem.stepping.control.sampling import (
+    Sampler,
+    given_in_time,
+    is_timed,
+    outlines,
+    varies_in_space,
+)
 from fracfem.stepping.posing.equation import Equation
 
 # The data are sampled so often, so that a pulse a thousandth of the run long is seen twice.
@@ -26,6 +34,9 @@ STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 STEADY = 0.1
 # A slope is taken over this share of the time to the next break.
 NUDGE = 1e-3
+# A slow u feels a tall, brief spike only by its amount, so the spike must not hide lower details.
+# The amount of the data that a step misses therefore counts too, and so many times.
+BY_AMOUNT = 4.0
 
 
 class Signal:
@@ -37,6 +48,11 @@ class Signal:
         # Its greatest change at any one point, and its greatest size.
         self.range = float(np.ptp(self.values, axis=0).max())
         self.size = float(np.abs(self.values).max())
+        # The integrals over the run of its departure from its usual value, and of its size.
+        self._amounts = [
+            float((np.diff(times, prepend=0.0) @ np.abs(part)).max())
+            for part in (self.values - np.median(self.values, axis=0), self.values)
+        ]
         # Whether its jumps or corners may move through space, so that no polynomial follows it.
         self.ragged = any(_is_moving_break(node, t) for node in nodes(sampler.expression))
         # How many of the samples up to each one differ from the one before.
@@ -56,6 +72,10 @@ class Signal:
         """Return the change that would move u by its spread, which is this share of its size."""
         return max(self.range, contrast * self.size)
 
+    def amount(self, contrast: float) -> float:
+        """Return the integral in time that would do the same."""
+        return max(self._amounts[0], contrast * self._amounts[1], TINY)
+
 
 class Survey:
     """Finds the jumps and the bends of the data, and samples them. Making it is collective.
@@ -74,7 +94,8 @@ class Survey:
             jumps = np.union1d(self.switches, self.jumps)
             even = end * np.arange(1, SAMPLES + 1) / SAMPLES
             self.times = np.unique(np.r_[even, jumps, np.nextafter(jumps, np.inf), self.bends])
-            parts = given_in_time(expressions, t)
+            zero = fem.Constant(equation.space.mesh, 0.0)
+            parts = given_in_time([*expressions, *outlines(expressions, t, zero)], t)
             samplers = [
                 Sampler(part, t, self._points) if varies_in_space(part) else Sampler(part, t)
                 for part in parts
@@ -117,9 +138,14 @@ class Survey:
                 gap = np.abs(values - values.clip(known[-2:].min(axis=0), known[-2:].max(axis=0)))
                 missed[1] = max(missed[1], gap.max() / signal.scale(contrast))
                 continue
+            scale, amount = signal.scale(contrast), signal.amount(contrast)
+            lengths = np.diff(inside, prepend=times[-2])
             fits = (lagrange(times[k:], inside) @ (known[k:] - known[-1]) for k in (0, -2))
-            least = min(np.abs(values - known[-1] - fit).max() for fit in fits)
-            missed[0] = max(missed[0], least / signal.scale(contrast))
+            shares = [
+                max(gaps.max() / scale, BY_AMOUNT * (lengths @ gaps).max() / amount)
+                for gaps in (np.abs(values - known[-1] - fit) for fit in fits)
+            ]
+            missed[0] = max(missed[0], min(shares))
         return missed[0], missed[1]
 
     def steady_until(self, time: float, contrast: float) -> float:
