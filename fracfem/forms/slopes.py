@@ -40,7 +40,9 @@ def scale_argument_slopes(expression: Expr, factor: Expr) -> Expr:
     def visit(node: Expr, operands: list[Expr]) -> Expr:
         if not isinstance(node, kinds.Grad):
             return rebuilt(node, operands)
-        holds_argument = any(isinstance(part, ufl.Argument) for part in nodes(node))
-        return factor * node if holds_argument else node
+        if not any(isinstance(part, ufl.Argument) for part in nodes(node)):
+            return node
+        # Row by row, so that an index still picks one unknown, and drops those on other meshes.
+        return ufl.as_tensor([factor * node[row, ...] for row in range(node.ufl_shape[0])])
 
     return fold(expression, visit)

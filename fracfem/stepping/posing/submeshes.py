@@ -43,6 +43,7 @@ def check_submeshes(
         # An order is read at the nodes of its unknown, and is no part of the integral.
         integrand = fold(integral.integrand(), _without_orders)
         parts, sides = list(nodes(integrand)), _sides_of(integrand, unknowns)
+        _refuse_foreign_geometry(parts, integral.ufl_domain())
         shaped = _meshes_of(list(nodes(*filter(_needs_shape, parts))))
         for mesh in _meshes_of(parts):
             meshes[mesh] = None
@@ -118,6 +119,18 @@ class Reach:
 
     def _anywhere(self, flags: np.ndarray) -> bool:
         return bool(self._mesh.comm.allreduce(int(flags.any())))
+
+
+def _refuse_foreign_geometry(parts: list[Expr], domain: ufl.Mesh) -> None:
+    """Refuse a size or a normal that FFCx would take from a cell of another dimension."""
+    for part in parts:
+        if isinstance(part, kinds.GeometricQuantity) and type(part) is not kinds.SpatialCoordinate:
+            (own,) = part.ufl_domains()
+            if own.topological_dimension != domain.topological_dimension:
+                raise InputError(
+                    f"A term holds {type(part).__name__} of a mesh of another dimension than its "
+                    "measure's. Take it from the measure's mesh, or interpolate it into a Function."
+                )
 
 
 def _needs_shape(node: Expr) -> bool:

@@ -37,6 +37,8 @@ def problems():
             Caputo(w, 1) * z * half.dx + ufl.avg(w * z) * edge, w, entity_maps=[half.map]
         ),
         "larger one's `ds`": pair(second=film + u * q * wall().dx),
+        "holds FacetNormal of": pair(second=film + ufl.FacetNormal(strip())[0] * q * wall().dx),
+        "holds CellDiameter of": pair(body + ufl.CellDiameter(wall().mesh) * v * wall().measure),
         "must say whose it is": pair(bcs=[Dirichlet(0, side)]),
         "cannot depend on u": pair(bcs=[Dirichlet(c, side, u.function_space)]),
         "two unknowns share": lambda: Problem(

@@ -8,9 +8,12 @@ from dolfinx import fem, mesh
 from scipy.special import gamma
 from stepping.blocked.bodies import COMM, Part, facets, field, gap, l1_defect, strip, wall
 from ufl import avg, div, dot, grad, inner
+from ufl.algorithms import expand_derivatives
 
 import fracfem
 from fracfem import Caputo, Dirichlet, Problem
+from fracfem.assembly.matrices import LocalMatrix
+from fracfem.forms.blocked.joined import JoinedSpace, MappedSpace
 
 PLAIN = [False, pytest.param(True, marks=pytest.mark.slow)]
 
@@ -144,3 +147,14 @@ def test_a_gradient_that_dolfinx_gets_wrong_draws_a_warning():
 
 
 pytestmark = pytest.mark.filterwarnings("error::fracfem.FracfemWarning")
+
+
+def test_the_diagonal_without_fluxes_keeps_each_block_on_its_own_mesh():
+    """The solver asks for it only in a hard step."""
+    spaces = [field(body)[0].function_space for body in (strip(), wall().mesh)]
+    V = JoinedSpace([MappedSpace(space, [wall().map]) for space in spaces])
+    (u, c), (v, q) = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = inner(grad(u), grad(v)) * ufl.dx(strip()) + (c * q + c.dx(1) * q.dx(1)) * wall().dx
+    matrix = LocalMatrix(expand_derivatives(form))
+    # Two thirds of a linear element's mass lie on the diagonal.
+    assert COMM.allreduce(matrix.reaction_diagonal().sum()) == pytest.approx(2 / 3 * 0.25)
