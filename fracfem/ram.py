@@ -25,16 +25,21 @@ RECLAIMABLE = ("inactive_file", "active_file", "slab_reclaimable")
 
 def require_memory(comm: MPI.Comm, total_bytes: float, what: str, cure: str) -> None:
     """Refuse `what` unless its bytes fit when spread evenly over the ranks. Collective."""
-    host = MPI.Get_processor_name()
-    limits = {(host, name): left for name, left in _limits(Path("/")).items()}
-    sharers = Counter(name for names in comm.allgather(list(limits)) for name in names)
-    share = min(_address_space(), *(left / sharers[name] for name, left in limits.items()))
-    available = comm.size * comm.allreduce(share, op=MPI.MIN)
+    available = shared_room(comm)
     if total_bytes > available:
         raise InputError(
             f"{what[:1].upper()}{what[1:]} needs about {_in_words(total_bytes)} of memory, "
             f"and {_in_words(available)} is available. {cure[:1].upper()}{cure[1:].rstrip('.')}."
         )
+
+
+def shared_room(comm: MPI.Comm) -> float:
+    """Return the bytes that would fit if they were spread evenly over the ranks. Collective."""
+    host = MPI.Get_processor_name()
+    limits = {(host, name): left for name, left in _limits(Path("/")).items()}
+    sharers = Counter(name for names in comm.allgather(list(limits)) for name in names)
+    share = min(_address_space(), *(left / sharers[name] for name, left in limits.items()))
+    return comm.size * comm.allreduce(share, op=MPI.MIN)
 
 
 def available_memory(root: Path = Path("/")) -> float:

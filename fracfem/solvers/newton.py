@@ -18,13 +18,13 @@ from fracfem.solvers.hard.tracking import Tracking
 from fracfem.solvers.linear.algebra import Algebra
 from fracfem.solvers.plain import Snes
 from fracfem.solvers.polish import Polish
+from fracfem.solvers.recycling import Recycling
 from fracfem.solvers.renewal import Renewal
+from fracfem.solvers.rough import Rough
 
 # A guess that leaves so few corrections was the root. Any other may have led to a false one, if it
 # moved a subfield by more than this share of its spread.
 GOOD_GUESS, BOLD = 2, 0.2
-# A correction that serves only an estimate reduces its residual by this factor.
-ROUGH_SOLVE = 1e-2
 
 # Gives a guess at the increment, and perhaps one at the terms that would have to be assembled.
 type Guess = Callable[[], tuple[np.ndarray, np.ndarray | None]]
@@ -33,8 +33,9 @@ type Guess = Callable[[], tuple[np.ndarray, np.ndarray | None]]
 class Newton:
     """Solves the equations of a step, trying the cheapest method first. Collective.
 
-    That is one exact solve where it is enough, then the chord method (or SNES, if `plain`), and
-    last continuation. The dofs `held` have no equation of their own.
+    That is the corrections of earlier steps, or one exact solve, where they are enough; then the
+    chord method (or SNES, if `plain`); and last continuation. The dofs `held` have no equation of
+    their own.
     """
 
     def __init__(
@@ -46,6 +47,8 @@ class Newton:
         self._renewal = Renewal(algebra)
         self._branch = Branch(algebra, Poles(rewritten, algebra))
         self._exact = Exact(algebra, self._renewal, judge.sizes)
+        self._recycling = Recycling(algebra, judge, self._renewal)
+        self._rough = Rough(algebra, self._renewal, self._recycling, plain=plain)
         self._polish = Polish(algebra, judge, self._renewal)
         self.chord = Chord(algebra, judge, self._branch, self._renewal)
         self._snes = Snes(algebra, judge) if plain else None
@@ -57,6 +60,8 @@ class Newton:
         self.sizes = judge.sizes
         # A step that takes one exact solve has no use for a guess, and the plain solver takes none.
         self.wants_guess = False
+        # Whether the last step was solved from the corrections of earlier ones.
+        self._recycled = False
 
     def solve(self, increment: np.ndarray, tolerance: float, guess: Guess | None = None) -> None:
         """Solve the posed step for `increment`, or raise `StepFailure`.
@@ -65,17 +70,23 @@ class Newton:
         """
         algebra, state = self.algebra, self._system.state
         self._renewal.begin_step()
+        algebra.reconsider()
         exact = self._exact.applies(tolerance)
-        self.wants_guess = not exact and self._snes is None
-        if exact:
+        recycles = not self._snes and self._recycling.applies(exact=exact)
+        self.wants_guess = not (exact or recycles or self._snes)
+        self._recycled = False
+        if exact and not recycles:
             self._exact.solve(increment, self._held)
             return
         self.sizes.start(state.offset)
         self._branch.poles.begin_step()
         start = increment.copy()
-        if not self._solve_quickly(increment, start, tolerance, guess):
+        self._recycled = recycles and self._recycling.solve(increment, tolerance, exact=exact)
+        if not self._recycled:
             increment[:] = start
-            self._solve_carefully(increment, tolerance)
+            if not self._solve_quickly(increment, start, tolerance, guess):
+                increment[:] = start
+                self._solve_carefully(increment, tolerance)
         if self._polish.is_needed(tolerance):
             self._polish.improve(increment, tolerance)
         if algebra.nullspace:
@@ -84,25 +95,16 @@ class Newton:
         self.sizes.keep()
 
     def correction_at(self, increment: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Return a rough correction near the step just solved, and whether it is exact.
+        """Return a rough correction near the step just solved, and whether it needs no other.
 
         Rows that are not finite there are left out.
         """
-        algebra, renewal = self.algebra, self._renewal
-        residual = algebra.residual(increment)
-        residual[~np.isfinite(residual)] = 0.0
-        if self._snes or renewal.drift()[1] >= 1:  # the solver's matrix is another one
-            algebra.assemble()
-            renewal.install()
-        correction = algebra.correction(residual, ROUGH_SOLVE)
-        if algebra.subfields.count == 1:
-            correction *= renewal.drift()[0]
-        exact = self._system.steady and renewal.is_unchanged and not self._system.approximate
-        return correction, exact
+        return self._rough.correction_at(increment, recycled=self._recycled)
 
     def forget(self) -> None:
         """Drop the Jacobian, which an interruption may have left half made."""
         self._renewal.forget()
+        self._recycling.forget()
         self._system.drag = None
         self.algebra.solver.reset()
 

@@ -10,7 +10,7 @@ import numpy as np
 from fracfem.errors import warn
 from fracfem.solvers.evidence.judge import ROUNDING, Judge
 from fracfem.solvers.linear.algebra import Algebra
-from fracfem.solvers.renewal import Renewal
+from fracfem.solvers.renewal import MOST_DRIFT, Renewal
 
 # A solve this good has lost nothing but what any arithmetic loses.
 SOUND = 1e-13
@@ -32,14 +32,25 @@ class Polish:
 
     def is_needed(self, tolerance: float) -> bool:
         """Tell whether rounding may have put the step that was judged last beyond the tolerance."""
-        algebra, sizes = self._algebra, self._judge.sizes
+        algebra = self._algebra
         if self._judge.excused() <= 1 or algebra.system.approximate:
             return False
         if not algebra.solver.direct:
             return self._judge.excused(inertial=True) > SUSPECT
         if not algebra.knows_errors:
             self._renewal.install()
-        errors = algebra.solve_errors()
+        drift = self._renewal.drift()[1]
+        if MOST_DRIFT < drift < 1:
+            # The present matrix may be so many times worse than the solver's.
+            if not self._loses((1 + drift) / (1 - drift), tolerance):
+                return False
+            algebra.assemble()
+            self._renewal.install()
+        return self._loses(1.0, tolerance)
+
+    def _loses(self, factor: float, tolerance: float) -> bool:
+        """Tell whether so many times the error of a direct solve is beyond the tolerance."""
+        errors, sizes = factor * self._algebra.solve_errors(), self._judge.sizes
         lost = errors * sizes.magnitudes > max(tolerance, 10 * SOUND) * sizes.scales
         return bool((lost & (errors > SOUND)).any())
 

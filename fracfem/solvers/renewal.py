@@ -1,9 +1,13 @@
 """When a kept Jacobian should be made anew. This bears on the cost of a step, not on its result."""
 
+import math
+
 from fracfem.solvers.linear.algebra import Algebra
 
 # Beyond this contraction, foreseen from the step's size and the known factors, it is renewed.
 MOST_DRIFT = 0.25
+# The same for a matrix that costs more than the second number of iterations.
+MOST_DEAR_DRIFT, DEAR = 0.5, 15
 
 
 class Renewal:
@@ -29,6 +33,11 @@ class Renewal:
         return self._gauges == self._made and self._revision == self._system.revision
 
     @property
+    def has_matrix(self) -> bool:
+        """Whether the solver's matrix is the Jacobian, but for positive factors on its parts."""
+        return self.drift()[1] < 1
+
+    @property
     def is_settled(self) -> bool:
         """Whether the matrix is known to be that of the last step."""
         return self._system.steady and self._gauges == self._last
@@ -46,9 +55,25 @@ class Renewal:
         """Tell whether to renew the Jacobian: it has drifted far, or wasted a renewal's cost."""
         if self._system.steady and self.is_unchanged:
             return False
-        if self.is_settled or self.drift()[1] > MOST_DRIFT:
+        cost = self._algebra.solver.update_cost
+        if self.is_settled or self.drift()[1] > (MOST_DEAR_DRIFT if cost > DEAR else MOST_DRIFT):
             return True
-        return self.waste >= self._algebra.solver.update_cost
+        return self.waste >= cost
+
+    def renew_if_cheaper(self, reduction: float) -> None:
+        """Renew a linear problem's Jacobian, if this gain would cost more with the old one."""
+        if self.is_unchanged:
+            return
+        if self.has_matrix and not self.is_settled:
+            drift = self.drift()[1]
+            # The rate of conjugate gradients, for a spectrum that the drift has spread.
+            rate = max(drift / (1 + math.sqrt(1 - drift**2)), 1e-16)
+            extra = math.ceil(math.log(max(reduction, 1e-16)) / math.log(rate)) - 1
+            solver = self._algebra.solver
+            if self.waste + max(extra, 0) < (solver.update_cost if solver.direct else 1):
+                return
+        self._algebra.assemble()
+        self.install()
 
     def install(self) -> None:
         """Give the solver the Jacobian that was assembled last."""

@@ -10,11 +10,14 @@ exits with 1 if there was any.
 import argparse
 import sys
 from collections import Counter
+from dataclasses import replace
+from itertools import cycle
 from time import perf_counter
 
 from mpi4py import MPI
 
 from dolfinx import jit
+from grammar.as_large import METHODS
 from grammar.judging import ALLOWED_TOLERANCES, findings
 from grammar.recipe import Recipe
 from grammar.strategies import draw_recipes
@@ -31,6 +34,7 @@ def arguments():
     parser.add_argument("--seconds", type=float, default=10, help="allowed for one run, or 0")
     parser.add_argument("--replay", nargs="+", metavar="LITERAL", help="run these, and draw none")
     parser.add_argument("--blocked", action="store_true", help="draw only lists of forms")
+    parser.add_argument("--large", action="store_true", help="treat each as a large problem")
     parser.add_argument("--no-plain", action="store_true", help="compare with unit scales alone")
     parser.add_argument("--automatic", action="store_true", help="on automatic steps, if possible")
     parser.add_argument("--verbose", action="store_true", help="name each problem as it starts")
@@ -53,6 +57,8 @@ def main():
         only = {"blocked": asked.blocked, "automatic": asked.automatic}
         drawn = draw_recipes(*numbers, **only) if COMM.rank == 0 else None
         recipes = COMM.bcast(drawn)[asked.skip :]
+    if asked.large:
+        recipes = [replace(recipe, large=method) for recipe, method in zip(recipes, cycle(METHODS))]
 
     failed, kinds, worst = 0, Counter(), 0.0
     for number, recipe in enumerate(recipes, asked.skip + 1):

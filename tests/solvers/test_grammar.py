@@ -36,6 +36,29 @@ def test_lists_of_forms_agree_with_the_same_systems_in_one_space():
     assert "5 passed and 0 failed" in done.stdout
 
 
+def test_the_shortcuts_of_large_problems_agree_too():
+    linear = Recipe(terms=("decay",), grid="graded", steps=24, sizes=(-6, 3), length=-3)
+    recipes = [
+        replace(linear, large="factor", boundary="moving", change="array"),
+        replace(linear, large="cholmod", boundary="periodic", change="stiffen", strength=6),
+        replace(linear, large="jacobi", scheme="bdf3", grid="uniform", corrections="substeps"),
+        replace(linear, large="hypre", scheme="alikhanov", update="all", boundary="dolfinx"),
+        replace(linear, large="gamg", scheme="l2", change="order", initial="rough"),
+    ]
+    done = python(DRAW, "--seconds", 0, "--replay", *(recipe.literal() for recipe in recipes))
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "5 passed and 0 failed" in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 15)])
+def test_drawn_problems_agree_as_large_ones(ranks, count):
+    options = ["--count", count, "--seed", SEED, "--each", EACH, "--seconds", 0]
+    done = python(DRAW, "--large", *options, ranks=ranks)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 16)])
 def test_drawn_lists_of_forms_agree_too(ranks, count):

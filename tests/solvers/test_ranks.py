@@ -5,6 +5,8 @@ from support import ROOT, python
 
 FILES = (
     "solvers/test_evidence.py",
+    "solvers/test_methods.py",
+    "solvers/test_recycling.py",
     "solvers/test_saddle_points.py",
     "stepping/test_changes.py",
     "stepping/test_amounts.py",

@@ -12,7 +12,7 @@ from ufl import div, grad, inner
 
 import fracfem
 from fracfem import BDF, L1, Alikhanov, Caputo, Dirichlet, Problem, Uniform
-from fracfem.solvers.linear import choices
+from fracfem.solvers.linear.methods import packages
 
 COMM = MPI.COMM_WORLD
 VELOCITY = basix.ufl.element("P", "triangle", 2, shape=(2,))
@@ -57,13 +57,13 @@ def test_a_zero_block_is_factorised_with_pivoting(options):
 @pytest.mark.parametrize("package", ["superlu_dist", "umfpack", "superlu"])
 def test_any_pivoting_package_serves(package, monkeypatch):
     """Each is tried where this PETSc has it. Without it, the next best must do."""
-    monkeypatch.setattr(choices, "PIVOTING", {package: choices.PIVOTING[package], "mumps": True})
-    choices.pivoting_package.cache_clear()
+    monkeypatch.setattr(packages, "PIVOTING", {package: packages.PIVOTING[package], "mumps": True})
+    packages.pivoting_package.cache_clear()
     try:
         flow = Flow(enclosed=False)
         flow.solve(petsc_options={"pc_type": "lu"})
     finally:
-        choices.pivoting_package.cache_clear()
+        packages.pivoting_package.cache_clear()
     assert flow.error(1.0) < 1e-10
 
 

@@ -1,5 +1,6 @@
 """A step's equations as algebra: the residual by rows, and a Jacobian to solve with."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,9 @@ from fracfem.solvers.timing import Timers
 
 # A direct solve that leaves a relative error above this has not solved anything.
 UNSOLVED = 1e-3
+# Along any one direction, a random load of n entries has about 1/√n of its norm. An iterative solve
+# must leave only this share of that, to show that it meets no null vector.
+PROBE = 0.03
 # A product counts as zero if its terms cancel to this share.
 CANCELLED = 1e-9
 # Data are weighed against at least this share of their terms, so that rounding is no imbalance.
@@ -54,6 +58,8 @@ class Algebra:
         # Whether the solver has `entries`, and the errors of its solves once they have been found.
         self._is_installed = False
         self._errors: np.ndarray | None = None
+        # The revision of the stored matrices that an iterative solver was last tried on.
+        self._probed: int | None = None
 
     def residual(self, increment: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
         """Return the residual at this increment, less what a null space leaves out of balance."""
@@ -99,7 +105,15 @@ class Algebra:
                 self.nullspace.find_balances(self.matrix(), self._solve_transposed)
         # The rounding of a huge null vector would excuse any residual.
         if self._may_be_singular:
+            self._probe()
             self.inspect()
+
+    def reconsider(self) -> None:
+        """Let the solver change to a cheaper method, whose errors are then not yet known."""
+        if self._is_installed and self.solver.reconsider():
+            self._errors = None
+            if self._may_be_singular:
+                self.inspect()
 
     def correction(self, residual: np.ndarray, reduction: float = 1e-8) -> np.ndarray:
         """Return Newton's correction by the solver's matrix."""
@@ -149,8 +163,7 @@ class Algebra:
         """
         if self._errors is not None:
             return self._errors
-        rows = self.numbering.free & ~self.nullspace.pins if self.nullspace else self.numbering.free
-        load = np.random.default_rng(0).uniform(-0.5, 1, len(rows)) * rows / self.solver.row_factors
+        rows, load = self._random_load()
         first = self.correction(load)
         second = self.correction((load + self.times(first)) * rows)
         errors, sizes = self.subfields.largest(second, first)
@@ -172,6 +185,24 @@ class Algebra:
                     raise Singular
                 return
             self._errors = None
+
+    def _random_load(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a mask of the rows that have an equation, and a right-hand side on them."""
+        rows = self.numbering.free & ~self.nullspace.pins if self.nullspace else self.numbering.free
+        values = np.random.default_rng(0).uniform(-0.5, 1, len(rows))
+        return rows, values * rows / self.solver.row_factors
+
+    def _probe(self) -> None:
+        """Have an iterative solver give way to a direct one, if it fails on a random load.
+
+        It could solve a singular system whose data balance, and pick any of its solutions.
+        """
+        self.solver.expect_no_mass()
+        if self.solver.direct or not self.solver.may_give_way:
+            return
+        if self._probed != self.system.revision:
+            self._probed = self.system.revision
+            self.correction(self._random_load()[1], PROBE / math.sqrt(self.numbering.total))
 
     @cached_property
     def _may_be_singular(self) -> bool:

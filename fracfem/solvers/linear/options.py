@@ -40,6 +40,11 @@ class Options:
         """Tell whether the name of any given option starts with one of these."""
         return any(name.startswith(starts) for name in self.given)
 
+    @property
+    def steers(self) -> bool:
+        """Whether any given option changes the solver, and does not merely watch it."""
+        return any(not any(word in name for word in VIEWERS) for name in self.given)
+
     def set_default(self, name: str, value: OptionValue) -> None:
         """Set an option unless the user has. petsc4py reaches some settings only so."""
         if name not in self.given:

@@ -18,6 +18,16 @@ ASYMMETRY = 1e-13
 BLOCK_ASYMMETRY = 1e-6
 
 
+def is_clearly_symmetric(matrix: csr_array) -> bool:
+    """Tell whether a matrix and its transpose agree on a random vector, in every row.
+
+    Each row is judged beside its diagonal entry, so a symmetric matrix with a 0 there may fail.
+    """
+    probe = np.random.default_rng(0).uniform(1, 2, matrix.shape[0])
+    gaps = np.abs(matrix @ probe - matrix.T @ probe)
+    return bool((gaps <= ASYMMETRY * np.abs(matrix.diagonal())).all())
+
+
 class Scaling:
     """A factor for the rows and one for the columns of each subfield, all powers of 2.
 
@@ -33,12 +43,11 @@ class Scaling:
     def fit(self, entries: np.ndarray) -> None:
         """Choose the factors for a matrix with these entries. Collective."""
         count = self._subfields.count
-        sizes = np.abs(entries)
         blocks = np.zeros(count * count)
         if count == 1:
-            blocks[0] = sizes.max(initial=0.0)
+            blocks[0] = np.maximum(entries.max(initial=0.0), -entries.min(initial=0.0))
         else:
-            np.maximum.at(blocks, self._block_of_entries, sizes)
+            np.maximum.at(blocks, self._block_of_entries, np.abs(entries))
         blocks[~np.isfinite(blocks)] = 0.0
         self._comm.Allreduce(MPI.IN_PLACE, blocks, MPI.MAX)
         self._blocks = blocks.reshape(count, count)
@@ -52,11 +61,11 @@ class Scaling:
             powers[:] = powers.mean(axis=0)
         self.rows, self.columns = np.exp2(powers.round())
 
-    def apply(self, entries: np.ndarray, out: np.ndarray) -> None:
-        """Write the scaled entries into `out`."""
+    def apply(self, entries: np.ndarray) -> np.ndarray:
+        """Return the scaled entries."""
         factors = np.outer(self.rows, self.columns).ravel()
         single = self._subfields.count == 1
-        np.multiply(entries, factors[0] if single else factors[self._block_of_entries], out=out)
+        return entries * (factors[0] if single else factors[self._block_of_entries])
 
     def is_symmetric(self, scaled: np.ndarray) -> bool:
         """Tell whether the scaled matrix is symmetric. Collective.
@@ -65,7 +74,7 @@ class Scaling:
         """
         pattern = self._pattern
         symmetric = self._has_symmetric_blocks()
-        if symmetric and len(scaled):
+        if symmetric and not is_clearly_symmetric(pattern.matrix(scaled)):
             mirrored = np.append(0.0, scaled)[self._mirrors]
             in_row = np.maximum.reduceat(np.abs(scaled), pattern.starts[:-1])
             allowed = ASYMMETRY * np.minimum(in_row[pattern.rows], in_row[pattern.columns])

@@ -11,30 +11,33 @@ from fracfem.assembly.numbering import Numbering
 from fracfem.assembly.subfields import Subfields
 from fracfem.errors import InputError, RunError
 from fracfem.solvers.failures import LinearFailure, Singular
-from fracfem.solvers.linear.choices import (
+from fracfem.solvers.linear.global_matrix import GlobalMatrix
+from fracfem.solvers.linear.methods.candidates import selection_for
+from fracfem.solvers.linear.methods.costs import CALL, Shape
+from fracfem.solvers.linear.methods.multigrid import Ageing, give_rigid_motions, keep_hierarchy
+from fracfem.solvers.linear.methods.packages import (
     FACTORISATIONS,
-    PACKAGE_OPTIONS,
-    SYMMETRIC_PIVOTING,
-    direct_methods,
-    methods_for,
-    pivoting_package,
+    ITERATIVE,
+    MULTIGRID,
     ran_out_of_memory,
 )
+from fracfem.solvers.linear.methods.presets import factorise, iterate
+from fracfem.solvers.linear.methods.selection import Workload
 from fracfem.solvers.linear.options import Options, PetscOptions, cause_of, name_of
 from fracfem.solvers.linear.protocol import Solver
 from fracfem.solvers.linear.scaling import Scaling
 
-# Jacobi gives way to multigrid when it needs more iterations than this to gain a factor e, in
-# more than so many solves.
-SLOWEST_JACOBI, MOST_SLOW_SOLVES = 14, 2
 # The iterations allowed. Jacobi gets fewer, unless the user chose it, since a better method waits.
 MOST_ITERATIONS, MOST_JACOBI = 2000, 500
+# A solve gets at least so many iterations, however cheap a rival method may look.
+FEWEST_ITERATIONS = 60
+# Beside its solve, an iteration of Newton's method costs about so many products and calls. A new
+# matrix costs the third number of products, beside its set-up.
+RESIDUAL_PRODUCTS, RESIDUAL_CALLS, MATRIX_PRODUCTS = 5, 30, 20
 # The least and the most by which one iterative solve is asked to reduce a residual.
 REDUCTIONS = (0.1, 1e-13)
 # The extra workspace, in percent, that MUMPS is given in turn when its own estimate falls short.
 WORKSPACES = (200, 2000)
-# PETSc's own test for a zero pivot is absolute. The residual is the better judge.
-ZERO_PIVOT = 1e-300
 PETSC_OUT_OF_MEMORY = 55
 NO_MEMORY = (
     "The linear solver ran out of memory. Use a coarser mesh, more nodes of a cluster, or an "
@@ -47,6 +50,7 @@ class LinearSolver(Solver):
 
     A `plain` one does not look for symmetry, and factorises the unscaled matrix with pivoting.
     With `true_residual`, iterations reduce the residual itself, and not the preconditioned one.
+    `jacobi_first` suits a mass matrix, on which a few iterations cost less than any set-up.
     """
 
     def __init__(
@@ -55,29 +59,40 @@ class LinearSolver(Solver):
         numbering: Numbering,
         pattern: Pattern,
         options: PetscOptions | None = None,
-        methods: list[str] | None = None,
+        workload: Workload | None = None,
         *,
         plain: bool = False,
         true_residual: bool = False,
+        jacobi_first: bool = False,
     ) -> None:
         self._true_residual = true_residual
         self._numbering, self._plain = numbering, plain
-        self._dim = V.mesh.topology.dim
+        self._space, self._diagonal = V, pattern.diagonal
+        self._shape = Shape.of(pattern, numbering, V.mesh.topology.dim)
         self.options = Options(options)
         self._subfields = Subfields(V)
         self.scaling = Scaling(pattern, self._subfields, numbering.comm)
-        self._methods = self._permitted(V, methods or methods_for(V, numbering.total))
+        self._selection = selection_for(
+            self._shape,
+            numbering,
+            self._subfields.count,
+            self.options,
+            workload or Workload(),
+            plain=plain,
+            jacobi_first=jacobi_first,
+        )
         self._rhs, self._solution = numbering.new_vector(), numbering.new_vector()
-        self._symmetric = not plain
-        self._slow_solves = 0
+        self.symmetric = not plain
+        # It is None unless a multigrid hierarchy is kept while the matrix changes.
+        self._ageing: Ageing | None = None
         self._workspaces = list(WORKSPACES)
         self.ksp = PETSc.KSP()
         self.direct = True
         # Whether PETSc gets the scaled matrix, and whether its tolerance is set for each solve.
         self._scales = self._tuned = False
         self._needs_setup = True
-        self.matrix = _matrix_on(pattern, numbering)
-        self._values = np.ones(len(pattern.rows) + len(numbering.idle))
+        self._global = GlobalMatrix(pattern, numbering)
+        self.matrix = self._global.mat
         try:
             self.reset()
         except PETSc.Error as error:
@@ -85,11 +100,25 @@ class LinearSolver(Solver):
             raise InputError(f"PETSc refused the solver options: {cause_of(error)}") from None
 
     @property
+    def method(self) -> str:
+        """The name of the present method, which the user's options may have overruled."""
+        return self._selection.method
+
+    @property
     def update_cost(self) -> float:
         if not self.direct:
-            return 2 if self._methods[0] == "jacobi" else 6
-        separator = self._numbering.total ** ((self._dim - 1) / self._dim)
-        return max(3, separator / (16 if self._symmetric else 8))
+            return 2 if self.method == "jacobi" or self._ageing else 6
+        cost, product = self._selection.cost, self._shape.product
+        iteration = cost.solve + RESIDUAL_PRODUCTS * product + RESIDUAL_CALLS * CALL
+        return max(3, (cost.set_up + MATRIX_PRODUCTS * product) / iteration)
+
+    @property
+    def solve_cost(self) -> float:
+        return self._selection.cost.solve
+
+    @property
+    def may_give_way(self) -> bool:
+        return bool(self._selection.sturdier)
 
     @property
     def row_factors(self) -> np.ndarray | float:
@@ -100,16 +129,19 @@ class LinearSolver(Solver):
         return self._subfields.by_dof(self.scaling.columns)
 
     def update(self, entries: np.ndarray) -> None:
-        scaled = self._values[: len(entries)]
         self.scaling.fit(entries)
-        if self._scales:
-            self.scaling.apply(entries, scaled)
+        scaled = self.scaling.apply(entries) if self._scales else entries
+        self._global.fill(scaled)
+        self._selection.note_matrix()
+        if self._ageing and not self._needs_setup:
+            self._ageing.is_old = True
         else:
-            scaled[:] = entries
-        self.matrix.setValuesCOO(self._values)
-        self._needs_setup = True
-        if self._symmetric and not self.scaling.is_symmetric(scaled):
-            self._symmetric = False
+            self._needs_setup = True
+        was = self.method, self.symmetric
+        self.symmetric = self.symmetric and self.scaling.is_symmetric(scaled)
+        if not self.symmetric or (self.method == "cholmod" and not self._is_positive(scaled)):
+            self._selection.rule_out_cholmod(symmetric=self.symmetric)
+        if was != (self.method, self.symmetric):
             self.reset()
 
     def solve(
@@ -134,42 +166,40 @@ class LinearSolver(Solver):
                 self.setups += 1
 
     def give_way(self) -> bool:
-        if len(self._methods) == 1:
-            return False
-        self._methods = self._methods[1:]
-        self.reset()
-        return True
+        if changed := self._selection.give_way():
+            self.reset()
+        return changed
+
+    def expect_no_mass(self) -> None:
+        if self.method == "jacobi" and not self.options.steers:
+            self.give_way()
+
+    def reconsider(self) -> bool:
+        if changed := self._selection.reconsider():
+            self.reset()
+        return changed
 
     def close(self) -> None:
         for made in (self.ksp, self.matrix):
             made.destroy()
         self.options.close()
 
-    def _permitted(self, V: fem.FunctionSpace, methods: list[str]) -> list[str]:
-        """Return those of the methods that the user's options leave open."""
-        given = self.options.given
-        if given.get("pc_type") in FACTORISATIONS:
-            # Only a single field is sure to have no zero on the diagonal.
-            own = V.mesh.comm.size == 1 and self._subfields.count == 1 and not self._plain
-            methods = ["petsc", *direct_methods(V)] if own else direct_methods(V)
-            return methods[:1] if self.options.has("pc_factor_mat_solver_type") else methods
-        if self._plain:
-            methods = direct_methods(V)
-        if self.options.has("ksp_", "pc_", "mat_"):
-            # They are meant for the solver itself, and not for one inside it.
-            methods = [name for name in methods if name != "redundant"] or ["gamg"]
-        return methods[:1] if self.options.has("pc_type", "ksp_type") else methods
+    def _is_positive(self, scaled: np.ndarray) -> bool:
+        """Tell whether the diagonal is positive, on a single rank."""
+        return bool((scaled[self._diagonal][self._numbering.free] > 0).all())
 
     def _attempt(self, reduction: float, transposed: bool) -> bool:
         """Solve once by the present method, and tell whether that succeeded."""
-        ksp = self.ksp
         reduction = max(min(reduction, REDUCTIONS[0]), REDUCTIONS[1])
-        if self._tuned:
-            ksp.setTolerances(rtol=reduction)
+        if not self.direct:
+            self._prepare_iterations(reduction)
+        ksp = self.ksp
         self.count_setup()
         try:
             (ksp.solveTranspose if transposed else ksp.solve)(self._rhs, self._solution)
         except PETSc.Error as error:
+            if self.method == "cholmod":  # it raises where the others report a failure
+                return False
             if error.ierr == PETSC_OUT_OF_MEMORY:
                 raise RunError(NO_MEMORY) from None
             if not self.options.given:
@@ -185,15 +215,39 @@ class LinearSolver(Solver):
             return math.isfinite(self._solution.norm())
         if reason < 0:
             return False
-        if self._methods[:2] == ["jacobi", "gamg"] and not self.options.given:
-            if iterations > SLOWEST_JACOBI * math.log(2 / reduction):
-                self._slow_solves += 1
-            if self._slow_solves > MOST_SLOW_SOLVES:
-                self.give_way()
+        self._selection.note_solve(iterations, reduction)
+        if self._ageing:
+            self._ageing.note(iterations, reduction)
         return True
+
+    def _prepare_iterations(self, reduction: float) -> None:
+        """Set the limits of an iterative solve, and give multigrid what it needs."""
+        if self._ageing and self._ageing.is_due:
+            self.reset()
+        ksp, cost = self.ksp, self._selection.cost
+        if self._tuned:
+            ksp.setTolerances(rtol=reduction)
+        if self._needs_setup and ksp.getPC().getType() == "gamg":
+            give_rigid_motions(self.matrix, self._space, self.scaling.columns, self._numbering)
+        if self.options.steers:
+            return
+        most = min(self._most_iterations, self._selection.patience / cost.iteration)
+        most = max(most, FEWEST_ITERATIONS)
+        if self._ageing:
+            most = min(most, self._ageing.most_iterations(reduction))
+        ksp.setTolerances(max_it=int(most))
+        if self._needs_setup and self._ageing:
+            keep_hierarchy(ksp, self.matrix)
+
+    @property
+    def _most_iterations(self) -> int:
+        hasty = self.method == "jacobi" and not self.options.has("pc_type")
+        return MOST_JACOBI if hasty else MOST_ITERATIONS
 
     def _recover(self) -> None:
         """Make ready for another try after a failed solve, or raise the cause."""
+        if self._ageing and self._ageing.is_old:
+            return self.reset()
         reason = name_of(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())
         lacks_memory = any(self._numbering.comm.allgather(ran_out_of_memory(self.ksp.getPC())))
         may_retry = lacks_memory and bool(self._workspaces)
@@ -206,7 +260,7 @@ class LinearSolver(Solver):
             raise RunError(NO_MEMORY)
         if not math.isfinite(self._rhs.norm(PETSc.NormType.INFINITY)):
             raise LinearFailure("the residual is not finite")
-        if self._numbering.anywhere(~np.isfinite(self._values)):
+        if self._numbering.anywhere(~np.isfinite(self._global.values)):
             raise LinearFailure("a coefficient is not finite")
         if self.give_way():
             return
@@ -220,68 +274,18 @@ class LinearSolver(Solver):
         ksp = self.ksp = PETSc.KSP().create(self._numbering.comm)
         ksp.setOptionsPrefix(self.options.prefix)
         ksp.setOperators(self.matrix)
-        method, chosen = self._methods[0], self.options.given.get("pc_type")
-        if chosen in FACTORISATIONS or (chosen is None and method not in ("jacobi", "gamg")):
-            self._factorise(method, chosen)
+        method, options, chosen = self.method, self.options, self.options.given.get("pc_type")
+        if chosen in FACTORISATIONS or (chosen is None and method not in ITERATIVE):
+            factorise(ksp, options, method, self._shape, symmetric=self.symmetric)
         else:
-            self._iterate(str(chosen or method))
+            true_residual = self._true_residual
+            iterate(ksp, options, method, symmetric=self.symmetric, true_residual=true_residual)
+            ksp.setTolerances(atol=0.0, max_it=self._most_iterations)
         ksp.setFromOptions()
         kind = ksp.getPC().getType()
         self.direct = ksp.getType() == "preonly" and kind in (*FACTORISATIONS, "redundant")
         self._scales = not (self._plain and self.direct)
         self._tuned = ksp.getType() != "preonly" and not self.options.has("ksp_rtol", "ksp_atol")
         self._needs_setup = True
-        self._slow_solves = 0
-
-    def _factorise(self, method: str, chosen: object) -> None:
-        """Set `ksp` to a direct solve. `chosen` is the user's `pc_type`, if there is one."""
-        pc, options = self.ksp.getPC(), self.options
-        self.ksp.setType("preonly")
-        package = None
-        if method == "pivoting":
-            package = pivoting_package(serial=self._numbering.comm.size == 1)
-        halved = self._symmetric and package in (None, *SYMMETRIC_PIVOTING)
-        kind = str(chosen or ("cholesky" if halved else "lu"))
-        ordering = "nd" if self._dim > 1 else "rcm"
-        if method == "redundant":
-            pc.setType("redundant")
-            options.set_default("redundant_pc_type", kind)
-            options.set_default("redundant_pc_factor_mat_ordering_type", ordering)
-            options.set_default("redundant_pc_factor_zeropivot", ZERO_PIVOT)
-            return
-        pc.setType(kind)
-        if package:
-            pc.setFactorSolverType(package)
-            for name, value in PACKAGE_OPTIONS.get(package, {}).items():
-                options.set_default(name, value)
-        elif not options.has("pc_factor_mat_solver_type"):
-            pc.setFactorOrdering(ordering)
-            pc.setFactorPivot(zeropivot=ZERO_PIVOT)
-
-    def _iterate(self, preconditioner: str) -> None:
-        """Set `ksp` to CG or GMRES with this preconditioner."""
-        ksp = self.ksp
-        chosen = self.options.has("pc_type")
-        conjugate = self._symmetric and preconditioner in ("jacobi", "gamg")
-        ksp.setType("cg" if conjugate else "gmres")
-        ksp.getPC().setType(preconditioner)
-        if self._true_residual and not self.options.has("ksp_type", "ksp_norm", "ksp_pc_side"):
-            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        most = MOST_ITERATIONS if chosen or preconditioner == "gamg" else MOST_JACOBI
-        ksp.setTolerances(atol=0.0, max_it=most)
-
-
-def _matrix_on(pattern: Pattern, numbering: Numbering) -> PETSc.Mat:
-    """Return a PETSc matrix that is ready to take its entries as one array.
-
-    Its entries are those of the pattern, and then the diagonal of the rows with no equation.
-    """
-    sizes = (numbering.owned, numbering.total)
-    rows, idle = numbering.rows, numbering.idle
-    matrix = PETSc.Mat().create(numbering.comm)
-    matrix.setSizes((sizes, sizes), numbering.block)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(
-        np.concatenate([rows[pattern.rows], idle]), np.concatenate([rows[pattern.columns], idle])
-    )
-    return matrix
+        keeps = method in MULTIGRID and not options.steers
+        self._ageing = Ageing(self._selection.cost) if keeps else None

@@ -11,7 +11,6 @@ from fracfem.assembly.matrices import LocalMatrix, LocalVector, Pattern
 from fracfem.assembly.numbering import Numbering
 from fracfem.errors import InputError
 from fracfem.solvers.failures import LinearFailure
-from fracfem.solvers.linear.choices import methods_for
 from fracfem.solvers.linear.solver import LinearSolver
 
 # Nothing checks these solves afterwards, so an iterative one goes on nearly to rounding.
@@ -22,11 +21,12 @@ def solver_for(
     matrix: LocalMatrix,
     V: fem.FunctionSpace,
     numbering: Numbering,
-    methods: list[str] | None = None,
+    *,
+    jacobi_first: bool = False,
 ) -> LinearSolver:
     """Return a solver that holds this assembled matrix. The caller closes it."""
     pattern = Pattern([matrix.csr], numbering.length)
-    solver = LinearSolver(V, numbering, pattern, methods=methods)
+    solver = LinearSolver(V, numbering, pattern, jacobi_first=jacobi_first)
     entries = np.zeros(len(pattern.rows))
     entries[pattern.places[0]] = matrix.csr.data
     solver.update(entries)
@@ -53,10 +53,7 @@ def solve_linear(
     if isinstance(load, ufl.Form):
         load = LocalVector(load).assemble() if load.arguments() else np.zeros_like(u.x.array)
     # For one solve, a few iterations on a mass matrix cost far less than a factorisation.
-    methods = methods_for(V, constraints.numbering.total)
-    if V.mesh.topology.dim > 1 and methods[0] != "jacobi":
-        methods = ["jacobi", *methods]
-    solver = solver_for(matrix, V, constraints.numbering, methods)
+    solver = solver_for(matrix, V, constraints.numbering, jacobi_first=True)
     correction = u.x.array.copy()
     try:
         solver.solve(constraints.numbering.gather(load - matrix @ u.x.array), correction, REDUCTION)

@@ -26,6 +26,7 @@ from fracfem.history.rows import Layout
 from fracfem.schemes.quadratic import LARGEST_GROWTH
 from fracfem.schemes.rules import Rule
 from fracfem.solvers.linear.algebra import Algebra
+from fracfem.solvers.linear.methods.selection import Workload
 from fracfem.solvers.linear.nullspace import NullSpace
 from fracfem.solvers.linear.options import PetscOptions
 from fracfem.solvers.linear.protocol import Solver
@@ -50,6 +51,7 @@ class Equation:
     coefficients: list[Expr]
     # Whether the body is closed, so that each step can restore its mass.
     _conserves: bool
+    _workload: Workload
 
     def __init__(
         self,
@@ -113,6 +115,8 @@ class Equation:
                 pieces.add(part)
         with self.timers.assembly, np.errstate(all="ignore"):
             self.system = System(pieces)
+        one_matrix = self.system.steady and rule.timeline.uniform
+        self._workload = Workload.of_steps(rule.timeline.steps, one_matrix=one_matrix)
         moving = [field.order.expression for field in self.derivatives if field.order.moves]
         self.expressions = [*pieces.expressions, *moving]
         of_orders = [part for field in self.derivatives for part in field.order.inputs]
@@ -234,7 +238,13 @@ class Equation:
                 return own
         pattern = self.system.pattern
         solver = LinearSolver(
-            self.space, numbering, pattern, options, plain=plain, true_residual=true_residual
+            self.space,
+            numbering,
+            pattern,
+            options,
+            self._workload,
+            plain=plain,
+            true_residual=true_residual,
         )
         self._resources.callback(solver.close)
         return solver

@@ -99,8 +99,8 @@ class ProjectedField(DerivativeField):
         super().load(terms._replace(known=np.eye(len(channels)), rows=channels))
         if self._solver is None:
             self._mass.assemble()
-            methods = None if V.mesh.comm.size == 1 or V.mesh.topology.dim == 1 else ["jacobi"]
-            self._solver = solver_for(self._mass, V, self._numbering, methods)
+            parallel = V.mesh.comm.size > 1
+            self._solver = solver_for(self._mass, V, self._numbering, jacobi_first=parallel)
             self._correction = np.zeros(len(self.array))
             self._assembled = None
         for function, values in zip(self._channels, channels, strict=True):

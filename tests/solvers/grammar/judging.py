@@ -1,6 +1,7 @@
 """Running a recipe in several ways, and saying where the answers part."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import islice
 
@@ -9,6 +10,7 @@ import numpy as np
 import fracfem
 from fracfem.stepping.control.automatic.course import course_of
 
+from .as_large import as_large
 from .patience import TooSlow, patience
 from .posing import Posed
 
@@ -58,7 +60,7 @@ def trajectory(recipe, seconds, grid=None, **options):
     posed = Posed(recipe)
     times, states = [], [posed.state()]
     options |= posed.options()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_large(recipe.large) if recipe.large else nullcontext():
         warnings.simplefilter("ignore", fracfem.FracfemWarning)
         run = fracfem.march(posed.problem, grid or posed.grid(), posed.scheme(), **options)
         with run, patience(seconds) as check:

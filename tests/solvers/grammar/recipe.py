@@ -27,6 +27,7 @@ class Recipe:
     history: str = "compressed"
     tolerance: float = 1e-8
     solver: str = "automatic"
+    large: str = ""  # a method of `as_large`, to have the shortcuts of a large problem
     change: str = "none"
     update: str = "none"  # what `update` moves with time
 

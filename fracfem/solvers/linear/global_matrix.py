@@ -1,0 +1,49 @@
+"""The matrix that PETSc solves with, filled from the entries of each rank's own cells."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.numbering import Numbering
+
+
+class GlobalMatrix:
+    """Holds `mat`, in which a row with no equation has only a 1 on the diagonal. It is collective.
+
+    Where the dofs are the rows, PETSc works in our array. Its maps for summing entries would take
+    more memory than the matrix does.
+    """
+
+    def __init__(self, pattern: Pattern, numbering: Numbering) -> None:
+        sizes = ((numbering.owned, numbering.total),) * 2
+        rows, idle = numbering.rows, numbering.idle
+        self._kept: np.ndarray | None = None
+        if numbering.comm.size > 1 or numbering.periodic:
+            self.values = np.ones(len(pattern.rows) + len(idle))
+            self.mat = PETSc.Mat().create(numbering.comm)
+            self.mat.setSizes(sizes, numbering.block)
+            self.mat.setType("aij")
+            self.mat.setPreallocationCOO(
+                np.concatenate([rows[pattern.rows], idle]),
+                np.concatenate([rows[pattern.columns], idle]),
+            )
+            return
+        self._kept = numbering.free[pattern.rows] & numbering.free[pattern.columns]
+        self._kept[pattern.diagonal] = True
+        starts = np.zeros(len(self._kept) + 1, dtype=PETSc.IntType)
+        np.cumsum(self._kept, out=starts[1:])
+        starts, columns = starts[pattern.starts], pattern.columns[self._kept].astype(PETSc.IntType)
+        self._ones = starts[idle]
+        self.values = np.ones(len(columns))
+        arrays = (starts, columns, self.values)
+        self.mat = PETSc.Mat().createAIJWithArrays(sizes, arrays, numbering.block, numbering.comm)
+
+    def fill(self, entries: np.ndarray) -> None:
+        """Take these entries, which lie on the pattern."""
+        if self._kept is None:
+            self.values[: len(entries)] = entries
+            self.mat.setValuesCOO(self.values)
+            return
+        self.values[:] = entries[self._kept]
+        self.values[self._ones] = 1.0
+        self.mat.assemble()  # which tells PETSc that the values have changed
