@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
@@ -49,6 +50,12 @@ def case(
         words += [f"--set={setting}" for setting in (*settings, *(() if output else NO_OUTPUT))]
         _, *costs = _execute([*words, "--output", folder], ranks, env or {})
         return Measurement(json.loads((Path(folder) / "summary.json").read_text()), *costs)
+
+
+def by_accuracy(name: str, accuracy: float) -> list[str]:
+    """The settings that put an accuracy in the place of a case's fixed steps."""
+    fixed = tomllib.loads((HERE / "cases" / f"{name}.toml").read_text())["time"].keys() - {"end"}
+    return [*(f"time.{key}=" for key in fixed), f"time.accuracy={accuracy}"]
 
 
 def example(name: str, command: str, count: int) -> Measurement:

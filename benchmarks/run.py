@@ -1,11 +1,12 @@
 """Run the benchmarks on a quiet machine. The exit status is 1 if a target is missed.
 
-python benchmarks/run.py            all but `large`, in under ten minutes
+python benchmarks/run.py            all but `large`, in about a quarter of an hour
 python benchmarks/run.py heat large the named ones; `large` needs about 7 GB
 """
 
 import sys
 
+import heavy
 import plots
 import process
 import targets
@@ -16,7 +17,7 @@ GROUPS = {
     for group in (
         *(targets.textbook, targets.cube, targets.heat, targets.long, targets.ranks),
         *(targets.peer, targets.drift, targets.coefficients, targets.models, targets.measures),
-        targets.fit,
+        *(targets.pulse, targets.fit, heavy.meshes),
         *(process.startup, process.messages, process.large),
         plots.schemes,
     )

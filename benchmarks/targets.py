@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
 
-from measure import Measurement, best, case, example, script
+from measure import Measurement, best, by_accuracy, case, example, script
 
 LUMPED = "space.method=lumped"
 
@@ -50,15 +50,23 @@ def textbook() -> Iterator[Row]:
     yield faster("Allen-Cahn 2D, own form", script("own_form", 128, 512), by_hand, 22, 1e-6)
     yield faster("Allen-Cahn 2D, lumped", best(3, "allen_cahn", LUMPED), by_hand, 50, 3e-4)
     exact = case("allen_cahn", "time.scheme=l2", "time.steps=1024").norm
-    allowed, quickest = abs(by_hand.norm - exact), None
-    # From many steps down, so that an error that passes through zero cannot win by luck.
-    for steps in (192, 128, 96, 64, 48, 32):
-        trial = case("allen_cahn", "time.scheme=l2", f"time.steps={steps}")
-        if abs(trial.norm - exact) > allowed and quickest:
+    allowed, coarsest = abs(by_hand.norm - exact), 1e-5
+    # From fine to coarse, so that an error that passes through zero cannot win by luck.
+    for accuracy in (1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 1e-2):
+        if abs(case("allen_cahn", *by_accuracy("allen_cahn", accuracy)).norm - exact) > allowed:
             break
-        quickest = trial
-    name = f"Allen-Cahn 2D, same error by {quickest.summary['steps']} L2 steps"
-    yield faster(name, quickest, by_hand, 30, 2 * allowed)
+        coarsest = accuracy
+    ours = best(3, "allen_cahn", *by_accuracy("allen_cahn", coarsest))
+    name = f"Allen-Cahn 2D, same error by accuracy = {coarsest:g}"
+    yield faster(name, ours, by_hand, 100, 2 * allowed)
+
+
+def pulse() -> Iterator[Row]:
+    adaptive = best(2, "column", "time.tolerance=1e-3")
+    automatic = best(3, "column", "time.accuracy=1e-4")
+    row = faster("A pulse, accuracy 1e-4 against tolerance 1e-3", automatic, adaptive, 25, 1e-3)
+    steps = f"; {automatic.summary['steps']} steps against {adaptive.summary['steps']}"
+    yield replace(row, note=row.note + steps)
 
 
 def cube() -> Iterator[Row]:
@@ -72,7 +80,7 @@ def heat() -> Iterator[Row]:
         "Linear 256², against the heat equation",
         case("linear"),
         script("heat_floor", 256, 2048),
-        1.3,
+        1.15,
     )
 
 
