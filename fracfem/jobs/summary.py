@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from fracfem import __version__
 from fracfem.cases.building.builder import Setup
 from fracfem.cases.case import Case
-from fracfem.errors import option, warn
+from fracfem.errors import command, option, warn
 from fracfem.jobs.results.recorder import Results
 from fracfem.jobs.results.records import Notes, Summary
 from fracfem.jobs.resuming import Start
@@ -164,7 +164,7 @@ def closing_lines(summary: Summary, directory: Path) -> list[str]:
         rows["estimate"] = (
             f"error {summary['estimated_error']:.1e} of the spread of u, after "
             f"{summary['steps']:,} steps. That is the error in time alone:\n"
-            f"{'':13}`fracfem study CASE --refine space --levels 3` finds that of the mesh."
+            f"{'':13}{command('study')} with {option('--refine space')} finds that of the mesh."
         )
     rows["results"] = str(directory)
     advice = f" Go on with {option('--resume')}." if summary["status"] == "stopped" else ""

@@ -40,7 +40,7 @@ def test_a_case_with_no_steps_gets_the_default_and_tells_its_error(tmp_path, cap
     error = abs(summary["final"]["max"] - decay(1)) / (1 - decay(1))
     assert error < 1e-4
     assert 1 / 3 < summary["estimated_error"] / error < 3
-    assert re.search(r"(?s)in time alone.*fracfem study", capsys.readouterr().out)
+    assert re.search(r"(?s)in time alone.*fracfem.study", capsys.readouterr().out)
     again = fracfem.run_case(tmp_path / "as_run.toml", output=tmp_path / "again")
     assert again["final"] == summary["final"]
 

@@ -128,7 +128,7 @@ def test_a_warning_that_the_caller_ignores_is_still_in_the_summary(tmp_path):
 
 
 def test_the_demos_tracer_runs_ahead_in_the_fractures_and_stays_in_range():
-    overrides = ["time.steps=20", "output.plots=false"]
+    overrides = ["time.accuracy=", "time.steps=20", "output.plots=false"]
     summary = run_case(ROOT / "demos/fractured_rock.toml", overrides=overrides)
     fracture, rock, downstream = summary["final"]["probes"]
     assert fracture > max(rock, downstream) > min(rock, downstream) > 0
