@@ -62,6 +62,8 @@ class Reading:
 
     def summed(self, weights: np.ndarray) -> np.ndarray:
         """Reduce weights by order, step and row as far as can be done for all steps at once."""
+        if self.shares == (1.0,):
+            return weights
         return np.einsum("o,osr->sr", self.shares, weights)[None]
 
     def terms(self, weights: np.ndarray, rows: np.ndarray, timeline: Timeline, step: int) -> Terms:

@@ -6,6 +6,7 @@ t^(−α): nothing underflows on the first steps of a strong grading, and nothin
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Self
 
@@ -183,7 +184,7 @@ class Kernel:
     orders: tuple[float, ...]
     tempering: float = 0.0
 
-    @property
+    @cached_property
     def alpha(self) -> np.ndarray:
         """The orders, along the first of three axes."""
         return np.array(self.orders)[:, None, None]

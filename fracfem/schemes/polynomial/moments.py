@@ -8,7 +8,7 @@ from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.polynomial.pieces import POWERS, WIDTH
 
 _NODES, _WEIGHTS = leggauss(16)
-PLACES = (_NODES + 1) / 2
+PLACES, REMAINING = (1 + _NODES) / 2, (1 - _NODES) / 2
 SLOPES = _WEIGHTS[:, None] / 2 * POWERS * PLACES[:, None] ** (POWERS - 1)
 # Gauss's rule is exact to rounding for a step that lies this share of its length from the
 # singularity, and for an exponential whose exponent changes by no more than the second figure.
@@ -19,18 +19,18 @@ TAYLOR = np.triu(1 / factorial(np.abs(POWERS - POWERS[:, None])))
 
 
 def kernel_moments(kernel: Kernel, gaps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return the moments of steps that ended so long ago, by order, step and power."""
-    moments = kernel.scaled(0, gaps[:, None] + sizes[:, None] * (1 - PLACES)) @ SLOPES
+    """Return the moments by order, step and power, of steps that end `gaps` before the last."""
+    moments = kernel.scaled(0, gaps[:, None] + sizes[:, None] * REMAINING) @ SLOPES
     # Near the singularity, integrate by parts until the power is used up.
-    near = np.flatnonzero(gaps < NEAR * sizes)
-    gap, size = gaps[near, None], sizes[near, None]
-    exact = kernel.scaled(POWERS, gap + size)
-    if gap.any():
+    moments[:, -1:] = kernel.scaled(POWERS, sizes[-1:, None]) * FACTORIALS
+    (near,) = (gaps[:-1] < NEAR * sizes[:-1]).nonzero()
+    if len(near):
+        gap, size = gaps[near, None], sizes[near, None]
         share = gap / size
-        exact = (
-            exact * (1 + share) ** POWERS - (kernel.scaled(POWERS, gap) * share**POWERS) @ TAYLOR
-        )
-    moments[:, near] = exact * FACTORIALS
+        whole = kernel.scaled(POWERS, gap + size) * (1 + share) ** POWERS
+        moments[:, near] = (
+            whole - (kernel.scaled(POWERS, gap) * share**POWERS) @ TAYLOR
+        ) * FACTORIALS
     return moments
 
 
@@ -38,7 +38,7 @@ def exponential_moments(rates: np.ndarray) -> np.ndarray:
     """Return the moments of exp(−rate·(1 − x)), with the powers along a new last axis."""
     moments = np.empty((*rates.shape, WIDTH))
     steep = rates > STEEP
-    moments[~steep] = np.exp(np.outer(rates[~steep], PLACES - 1)) @ SLOPES
+    moments[~steep] = np.exp(np.outer(rates[~steep], -REMAINING)) @ SLOPES
     rate = rates[steep]
     rising = [exprel(-rate)]
     for power in POWERS[1:]:

@@ -4,7 +4,9 @@ On a step, x runs from 0 to 1. Increments are counted back from the newest, whic
 """
 
 import math
+from collections.abc import Callable, Hashable
 from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ TOP_DEGREE = 5
 # The estimate of the error takes one degree more, and so this many increments.
 WIDTH = TOP_DEGREE + 1
 POWERS = np.arange(1, WIDTH + 1)
+LOWER = np.tri(WIDTH + 1)
 # Two steps count as equal if they differ by so many roundings of the time, and by this share.
 ROUNDINGS, SAME_SIZE = 4, 1e-10
 
@@ -37,28 +40,33 @@ class Stencil(NamedTuple):
 def stencil_of(ratios: tuple[float, ...]) -> Stencil:
     """Return the stencil of a step, given the sizes of the earlier ones as shares of its own."""
     count = len(ratios) + 1
-    places = np.concatenate([[1.0, 0.0], -np.cumsum(ratios)])
-    gaps = places[:, None] - places + np.eye(count + 1)
+    listed = [1.0, 0.0, *(-age for age in accumulate(ratios))]
+    places = np.array(listed)
+    gaps = places[:, None] - places
+    gaps.flat[:: count + 2] = 1.0
     # Row d has the divided difference of order d + 1.
-    differences = np.zeros((WIDTH, WIDTH))
-    of_values = np.tril(1 / np.cumprod(gaps, axis=1).T)
-    differences[:count, :count] = np.tril(np.cumsum(of_values, axis=1)[1:, :-1])
-    # Row d has the coefficients of the product of x less each of the first d + 1 places.
-    products = np.zeros((WIDTH, WIDTH))
-    product = [1.0]
-    for row, place in enumerate(places[:count].tolist()):
-        pairs = zip([0.0, *product], [*product, 0.0], strict=True)
-        product = [lower - place * same for lower, same in pairs]
-        products[row, : row + 1] = product[1:]
+    differences, misses = np.zeros((2, WIDTH, WIDTH))
+    of_values = LOWER[: count + 1, : count + 1] / gaps.cumprod(axis=1).T
+    differences[:count, :count] = of_values.cumsum(axis=1)[1:, :-1] * LOWER[:count, :count]
     polynomials = np.zeros((WIDTH + 1, WIDTH, WIDTH))
-    np.cumsum(products[:, :, None] * differences[:, None], axis=0, out=polynomials[1:])
-    misses = np.zeros((WIDTH, WIDTH))
+    (_products(listed[:count])[:, :, None] * differences[:, None]).cumsum(0, out=polynomials[1:])
     misses[:count] = differences[:count] / differences[:count, :1]
     reaches, shares = 1 - places[1:], np.ones(WIDTH)
-    shares[1:count] = 1 / (reaches[1:] * np.cumsum(1 / reaches)[:-1])
+    shares[1:count] = 1 / (reaches[1:] * (1 / reaches).cumsum()[:-1])
     forecasts = -misses
     forecasts[:, 0] = 0.0
     return Stencil(polynomials, misses * shares[:, None], forecasts, 2 * differences[1])
+
+
+def _products(places: list[float]) -> np.ndarray:
+    """Return in row d the coefficients of x, x², … in the product of x less places 0 to d."""
+    rows, product = [[0.0] * WIDTH] * WIDTH, [1.0] + [0.0] * WIDTH
+    for row, place in enumerate(places):
+        for power in range(row + 1, 0, -1):
+            product[power] = product[power - 1] - place * product[power]
+        product[0] *= -place
+        rows[row] = product[1:]
+    return np.array(rows)
 
 
 class Pieces:
@@ -73,8 +81,14 @@ class Pieces:
         self.degrees, self.depths = np.zeros((2, room), int)
         self.sizes = np.zeros(room)
         self.own, self.sharper = np.zeros((2, room, WIDTH, WIDTH))
-        # Counts the calls of `propose`, so that others know when their weights are out of date.
-        self.revision = 0
+        self._shared: dict[Hashable, np.ndarray] = {}
+
+    def shared(self, key: Hashable, find: Callable[[], np.ndarray]) -> np.ndarray:
+        """Return what `find` gives for the step being tried. Several histories ask for the same."""
+        found = self._shared.get(key)
+        if found is None:
+            found = self._shared[key] = find()
+        return found
 
     def propose(self, step: int, time: float, degree: int, depth: int) -> Stencil:
         """Set a step's end and degree. u is smooth over `depth` steps, this one included."""
@@ -91,7 +105,7 @@ class Pieces:
         stencil = stencil_of(tuple((self.sizes[step - depth + 1 : step][::-1] / size).tolist()))
         self.own[step] = stencil.polynomials[degree]
         self.sharper[step] = stencil.polynomials[min(degree + 1, depth)]
-        self.revision += 1
+        self._shared.clear()
         return stencil
 
     def slopes(self, steps: slice | int) -> np.ndarray:

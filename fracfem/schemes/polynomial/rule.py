@@ -48,13 +48,10 @@ class PolynomialRule(Rule):
         super().__init__(pieces.timeline)
         self.pieces, self._is_sharper = pieces, sharper
         self._estimates, self._waves = estimates, waves
-        self._moments: dict[tuple[Kernel, int, int, int], np.ndarray] = {}
 
     def sharpened(self) -> "PolynomialRule":
         """Return the rule of one degree more, which reads the same histories."""
-        sharper = PolynomialRule(self.pieces, sharper=True)
-        sharper._moments = self._moments
-        return sharper
+        return PolynomialRule(self.pieces, sharper=True)
 
     def share_of_tolerance(self, step: int) -> float:
         # In a wave, an error in u is one in its rate, which lasts to the end.
@@ -62,14 +59,19 @@ class PolynomialRule(Rule):
 
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         (step,) = steps.tolist()  # the steps after it are not known
+        key = ("weights", kernel, step, first, self._is_sharper)
+        return self.pieces.shared(key, lambda: self._weights(kernel, step, first))
+
+    def _weights(self, kernel: Kernel, step: int, first: int) -> np.ndarray:
         plain, of_rates = _parted(kernel)
+        if not of_rates:
+            return self.gathered(self._moments_of(kernel, step, first), first)[:, None]
         weights = np.zeros((len(kernel.orders), step - first + 1))
         if plain:
             moments = self._moments_of(plain, step, first)
             weights[np.array(kernel.orders) <= 1] = self.gathered(moments, first)
-        if of_rates:
-            moments = self._moments_of(of_rates, step, first)
-            weights[np.array(kernel.orders) > 1] = self.gathered(moments, first, rates=True)
+        moments = self._moments_of(of_rates, step, first)
+        weights[np.array(kernel.orders) > 1] = self.gathered(moments, first, rates=True)
         return weights[:, None]
 
     def gathered(self, moments: np.ndarray, first: int, *, rates: bool = False) -> np.ndarray:
@@ -121,15 +123,14 @@ class PolynomialRule(Rule):
         return bank.heard if self._is_sharper else bank
 
     def _moments_of(self, kernel: Kernel, step: int, first: int) -> np.ndarray:
-        """Return the moments of the steps from `first` on. Several histories ask for the same."""
-        key = (kernel, step, first, self.pieces.revision)
-        if key not in self._moments:
-            if any(other[-1] != key[-1] for other in self._moments):
-                self._moments.clear()
+        """Return the moments of the steps from `first` on."""
+
+        def find() -> np.ndarray:
             times = self.timeline.times
             gaps, sizes = times[step] - times[first : step + 1], self.pieces.sizes[first : step + 1]
-            self._moments[key] = kernel_moments(kernel, gaps, sizes)
-        return self._moments[key]
+            return kernel_moments(kernel, gaps, sizes)
+
+        return self.pieces.shared(("moments", kernel, step, first), find)
 
 
 @lru_cache(maxsize=64)
@@ -145,7 +146,7 @@ def _parted(kernel: Kernel) -> tuple[Kernel | None, Kernel | None]:
 
 def _through(moments: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
     """Return the weights of the increments through which the polynomials go."""
-    return _spread(np.einsum("osq,sqi->osi", moments, polynomials))
+    return _spread((moments.swapaxes(0, 1) @ polynomials).swapaxes(0, 1))
 
 
 def _through_rates(moments: np.ndarray, polynomials: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -157,7 +158,14 @@ def _through_rates(moments: np.ndarray, polynomials: np.ndarray, slopes: np.ndar
 
 def _spread(by_age: np.ndarray) -> np.ndarray:
     """Sum weights that are given by step and by the age of an increment, for each increment."""
-    weights = by_age[..., 0].copy()
-    for age in range(1, min(WIDTH, weights.shape[1])):
-        weights[:, :-age] += by_age[:, age:, age]
-    return weights
+    count, steps = by_age.shape[:2]
+    sums = np.bincount(_increments_of(count, steps), by_age.ravel(), count * steps + 1)
+    return sums[:-1].reshape(count, steps)
+
+
+@lru_cache(maxsize=128)
+def _increments_of(count: int, steps: int) -> np.ndarray:
+    """Return where each weight by step and age goes. Those of earlier increments go last."""
+    places = np.arange(steps)[:, None] - np.arange(WIDTH)
+    starts = steps * np.arange(count)[:, None, None]
+    return np.where(places >= 0, starts + places, count * steps).ravel()

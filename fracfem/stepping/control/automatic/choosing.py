@@ -40,6 +40,8 @@ SETTLED_AGE = 20
 FAR = 2.5
 # A run is stuck if so many steps have advanced the time by less than this share of it.
 STUCK_STEPS, STUCK_SHARE = 2000, 1e-4
+# The start counts as a jump of the data.
+START = Break(0.0, 1.0, 0.0)
 
 
 class AutomaticControl(Control):
@@ -109,7 +111,7 @@ class AutomaticControl(Control):
         step = stepper.index + 1
         start, plan = float(self._timeline.times[step - 1]), replace(self._pace)
         self._lookout.stops.weigh(self._spreads.contrast(plan.extremes))
-        if found := Break(0.0, 1.0, 0.0) if step == 1 else self._lookout.stops.break_at(start):
+        if found := START if step == 1 else self._lookout.stops.break_at(start):
             self._lookout.restart(plan, step, found, self._tolerance)
         if step == 1 and (peak := self._lookout.noisy_peak()):
             parts = (self._equation, self._histories, self._pieces, stepper)
@@ -129,11 +131,12 @@ class AutomaticControl(Control):
                     raise
                 plan.size, cause = AFTER_FAILURE * (end - start), str(failure)
             else:
-                if verdict is None or self._is_good_enough(plan, verdict, start, end):
+                if verdict is not None and not self._is_good_enough(plan, verdict, start, end):
+                    rejected.append(verdict)
+                    self._shorten(plan, step, start, end, rejected)
+                elif step > 1 or not self._shortens_for_growth(plan, end):
                     self._keep(stepper, pace, start, end, verdict)
                     return
-                rejected.append(verdict)
-                self._shorten(plan, step, start, end, rejected)
             self.rejected += 1
             if cause and end - start <= 1.5 * sizing.shortest(start, self._grid.end):
                 raise self._failure(start, f"{cause}, even with a step of {end - start:.2g}")
@@ -248,6 +251,15 @@ class AutomaticControl(Control):
             return True
         least = self._least_size(start)
         return end - start <= 1.5 * least and start - plan.origin < FIRST_LENGTHS * least
+
+    def _shortens_for_growth(self, plan: Pace, end: float) -> bool:
+        """Plan the first step anew, if it shows that its error will be magnified as any other."""
+        if plan.growth > 1 or (growth := self._growth.of_small_errors(self._grid.end)) <= LIMIT:
+            return False
+        plan.growth = growth
+        self._lookout.restart(plan, 1, START, self._tolerance)
+        plan.size = min(plan.size, end)
+        return True
 
     def _least_size(self, start: float) -> float:
         """Return the size of a step that may be wholly wrong, or else the shortest of all."""

@@ -36,9 +36,7 @@ class Growth:
         """Return the factor after a solved step, in which a spread has grown `gain` times."""
         due = (step - pace.first_step) % GROWTH_STEPS == GROWTH_STEPS // 2
         if not self._equation.system.linear:
-            if not due:
-                return pace.growth
-            return math.exp(min(self._foldings(remaining, _rate(self._equation)), MOST_FOLDINGS))
+            return self.of_small_errors(remaining) if due else pace.growth
         if due:
             self._rate = None
         if math.log(gain) * moment.age <= BRISK * moment.size or moment.age < 3 * moment.size:
@@ -47,6 +45,12 @@ class Growth:
             self._rate = _rate(self._equation)
         seen = math.log(gain) * remaining / moment.size
         return max(min(seen, self._foldings(remaining, self._rate), MOST_RATE) / HARMLESS, 1.0) ** 2
+
+    def of_small_errors(self, remaining: float) -> float:
+        """Return by how much the state just solved could magnify errors more than it does u."""
+        if self._equation.system.linear:
+            return 1.0
+        return math.exp(min(self._foldings(remaining, _rate(self._equation)), MOST_FOLDINGS))
 
     def _foldings(self, time: float, rate: float) -> float:
         """Return the logarithm of the growth in this time."""
@@ -64,7 +68,7 @@ def _rate(equation: Equation) -> float:
     labels = equation.subfields.labels
     own = labels[pattern.rows] == labels[pattern.columns] if equation.subfields.count > 1 else 1.0
     forces, masses, sizes = (
-        equation.numbering.gather(np.bincount(pattern.rows, entries * own, len(labels)))
+        equation.numbering.gather(np.add.reduceat(entries * own, pattern.starts[:-1]))
         for entries in (inertia - whole, inertia, np.abs(inertia))
     )
     telling = np.abs(masses) > CANCELLED * sizes

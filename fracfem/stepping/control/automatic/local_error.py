@@ -18,6 +18,8 @@ ROUNDING = 0.02
 REAL = 4.0
 # Any other may pass the old ones by this share of the accuracy, since bounds do not fade.
 OVERSHOOT = 0.1
+# By the row of a step, those of its own increment and of the ones before it.
+ROWS_OF_AGES = (np.arange(WIDTH + 1)[:, None] - np.arange(WIDTH)) % (WIDTH + 1)
 
 
 class Moment(NamedTuple):
@@ -114,7 +116,7 @@ class LocalError:
 def _by_row(step: int, weights: np.ndarray) -> np.ndarray:
     """Put weights that go back from this step into the order of the rows."""
     spread = np.zeros((*weights.shape[:-1], WIDTH + 1))
-    spread[..., (step - np.arange(WIDTH)) % (WIDTH + 1)] = weights
+    spread[..., ROWS_OF_AGES[step % (WIDTH + 1)]] = weights
     return spread
 
 
@@ -127,6 +129,8 @@ def overshoot(
     """
     (error,), (weight,) = verdict.errors.tolist(), verdict.weights.tolist()
     extremes = pace.extremes
+    if extremes.tolist() == before.tolist() == pace.trusted.tolist():
+        return 0.0
     real = (extremes - before > REAL * error) | (pace.degree == 1 or weight >= 1)
     pace.trusted = np.where(real, extremes, pace.trusted)
     if pace.degree == 1:

@@ -1,5 +1,7 @@
 """The spread of each subfield over the run, of which the accuracy is a share."""
 
+import math
+
 import numpy as np
 
 from fracfem.stepping.posing.algebraic import algebraic_subfields
@@ -21,7 +23,7 @@ class Spreads:
 
     def extremes_of(self, state: np.ndarray) -> np.ndarray:
         """Return the extremes of one state. Collective."""
-        return self._equation.subfields.highest(state, -state)
+        return self._equation.subfields.extremes(state)
 
     def joined(self, past: np.ndarray, present: np.ndarray, *, asked: bool) -> np.ndarray:
         """Return the extremes of the run. Algebraic fields count once a time was `asked`."""
@@ -57,7 +59,7 @@ class Spreads:
 
     def contrast(self, extremes: np.ndarray) -> float:
         """Return the least share of its size that a spread is, rounded down to a power of 4."""
-        sizes = extremes.max(axis=0)
-        felt = ~self.algebraic & (sizes > 0)
-        share = float(np.min(extremes.sum(axis=0)[felt] / sizes[felt], initial=1.0))
-        return float(4 ** np.floor(np.log2(1.1 * share) / 2)) if share > 0 else 0.0
+        pairs = zip(extremes.T.tolist(), self.algebraic.tolist(), strict=True)
+        felt = [ends for ends, is_algebraic in pairs if not is_algebraic and max(ends) > 0]
+        share = min([1.0, *(sum(ends) / max(ends) for ends in felt)])
+        return 4.0 ** math.floor(math.log2(1.1 * share) / 2) if share > 0 else 0.0

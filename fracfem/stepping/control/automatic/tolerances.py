@@ -7,8 +7,10 @@ STEP_SHARE, AT_ACCURACY, ADDING_UP = 0.08, 1e-2, 0.2
 # more than this share of the accuracy.
 FORGIVING, MOST_SHARE = 12.0, 0.25
 # The solves and the kernels may err by these shares of that, and need be no finer than the last.
-SOLVE_SHARE, KERNEL_SHARE, FINEST = 0.03, 0.1, 1e-13
+SOLVE_SHARE, KERNEL_SHARE, FINEST = 0.1, 0.1, 1e-13
 COARSEST_SOLVE = 1e-3
+# The estimate does not see the kernel's error, so even a rough run keeps that far below its own.
+COARSEST_KERNEL = 1e-6
 # The error so far may be this share of the accuracy at the start, and that at the end.
 BUDGET = (0.08, 0.3)
 # Beyond it the tolerance tightens, by this power of the excess, and up to this factor.
@@ -28,7 +30,7 @@ def step_tolerance(accuracy: float, order: float = 1.0) -> float:
 
 
 def kernel_tolerance(accuracy: float) -> float:
-    return max(KERNEL_SHARE * step_tolerance(accuracy), FINEST)
+    return min(max(KERNEL_SHARE * step_tolerance(accuracy), FINEST), COARSEST_KERNEL)
 
 
 def solve_tolerance(tolerance: float) -> float:
