@@ -1,6 +1,7 @@
 """The initial data of a run."""
 
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 import ufl
@@ -9,6 +10,7 @@ from dolfinx import fem
 from fracfem.assembly.nodal import NodalValues, component_values, components, local_length
 from fracfem.errors import InputError
 from fracfem.forms.blocked.joined import blocks_of
+from fracfem.forms.dependence import dependence
 from fracfem.forms.pointwise import is_uniform, number_of
 from fracfem.forms.traversal import inputs
 from fracfem.stepping.posing.equation import Equation
@@ -31,6 +33,8 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
             raise InputError("`initial_rate` applies only to an alpha above 1. Leave it out.")
         return None
     blocks = blocks_of(equation.space)
+    if len(blocks) > 1:
+        _check_rates_are_used(equation)
     readers = [_reader(rate, b.space, equation) for rate, b in zip(rates, blocks, strict=True)]
 
     def at_start() -> np.ndarray:
@@ -40,6 +44,21 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
         return values
 
     return at_start
+
+
+def _check_rates_are_used(equation: Equation) -> None:
+    """Refuse a rate for one of several unknowns, if no order above 1 acts on that one."""
+    waves = {field.function for field in equation.derivatives if field.reading.anchor == "rate"}
+    held = dependence(equation.rewritten.integrals, waves).values()
+    used = {index for parts in held for _, (index,) in parts}
+    rates, blocks = equation.problem._rates, blocks_of(equation.space)
+    for place, (rate, block) in enumerate(zip(rates, blocks, strict=True)):
+        is_zero = rate is None or (isinstance(rate, Real) and rate == 0)
+        if not is_zero and used.isdisjoint(block.components):
+            raise InputError(
+                f"`initial_rate[{place}]` would have no effect, since that unknown has no "
+                "derivative of an order above 1. Put None in its place."
+            )
 
 
 def _reader(rate: object, V: fem.FunctionSpace, equation: Equation) -> Callable[[], np.ndarray]:

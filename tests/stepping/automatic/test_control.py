@@ -147,7 +147,7 @@ def test_a_chaotic_problem_warns(rod):
     lumped = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     problem = fracfem.Problem(ufl.dot(Caputo(u, 1) - lorenz, v) * lumped, u)
     with pytest.warns(FracfemWarning, match="above the `accuracy`"):
-        assert fracfem.solve(problem, Automatic(15, 0.1)).estimated_error > 0.1
+        assert fracfem.solve(problem, Automatic(20, 0.1)).estimated_error > 0.1
 
 
 def test_rounding_on_a_large_offset_neither_stalls_nor_warns(rod):

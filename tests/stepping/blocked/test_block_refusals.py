@@ -46,6 +46,9 @@ def problems():
         ),
         "do not match": pair(bcs=[fracfem.Periodic("x")]),
         "an entry for each of the 2": pair(initial_rate=1.0),
+        r"initial_rate\[1\]` would have no effect": pair(
+            Caputo(u, 1.5) * v * dx, initial_rate=[1.0, 1.0]
+        ),
         "each entry of `nullspace`": pair(nullspace=[[c, u]]),
         "another mesh than its unknown's": pair(second=Caputo(c, order) * q * wall().dx),
         "Interpolated takes one": pair(body + fracfem.Interpolated(u**2) * v * dx),

@@ -99,8 +99,8 @@ def cost_of(method: str, shape: Shape, *, symmetric: bool = True) -> Cost:
         ordering = (600 if uses_metis(shape) else 150) * shape.entries
         solve = 2 * fill + CALL + (shape.ranks > 1) * (5 * shape.unknowns + 4 * MESSAGE)
         memory = 16 * fill * halves * shape.ranks
-        set_up = fill * (0.6 * shape.width + 10)
-        return Cost(ordering + set_up, set_up, solve, memory=memory)
+        factorising = fill * (0.6 * shape.width + 10)
+        return Cost(ordering + factorising, factorising, solve, memory=memory)
     # The rest work on dense blocks: fast where those are large, at a price for each one.
     blocks = shape.unknowns * (BLIS_PENALTY if shape.slow_blas else 1)
     ordering = (800 if shape.dim > 2 else 250) * shape.entries

@@ -15,7 +15,7 @@ from fracfem.stepping.control.automatic.course import Course
 from fracfem.stepping.control.automatic.fading import Fading
 from fracfem.stepping.control.automatic.global_error import GlobalError
 from fracfem.stepping.control.automatic.growth import Growth
-from fracfem.stepping.control.automatic.local_error import LocalError, Verdict, overshoot
+from fracfem.stepping.control.automatic.local_error import ROUNDING, LocalError, Verdict, overshoot
 from fracfem.stepping.control.automatic.lookout import Lookout
 from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.control.automatic.spreads import FINEST, Spreads
@@ -113,9 +113,8 @@ class AutomaticControl(Control):
         self._lookout.stops.weigh(self._spreads.contrast(plan.extremes))
         if found := START if step == 1 else self._lookout.stops.break_at(start):
             self._lookout.restart(plan, step, found, self._tolerance)
-        if step == 1 and (peak := self._lookout.noisy_peak()):
-            parts = (self._equation, self._histories, self._pieces, stepper)
-            plan.promised = promise.promised_spreads(*parts, peak) * ~self._spreads.algebraic
+        if step == 1 and (peak := self._lookout.peak_ahead(plan)):
+            self._take_promise(plan, stepper, peak)
         self._check_progress(step, start)
         rejected: list[Verdict] = []
         while True:
@@ -199,6 +198,13 @@ class AutomaticControl(Control):
         self._lookout = Lookout(self._equation, self._grid, self._fading)
         self._lookout.stops.weigh(self._spreads.contrast(self._pace.extremes))
 
+    def _take_promise(self, plan: Pace, stepper: Stepper, peak: promise.Peak) -> None:
+        """Spare the steps the noise or the rounding of data that have yet to begin."""
+        parts = (self._equation, self._histories, self._pieces, stepper)
+        spreads = promise.promised_spreads(*parts, peak) * ~self._spreads.algebraic
+        plan.promised = spreads * (1.0 if peak.noisy else min(FINEST / self._tolerance, 1.0))
+        plan.noise = ROUNDING * FINEST * spreads
+
     def _settle(self, index: int) -> None:
         """Take in the step that was solved last, now that it has been kept."""
         if self._solved is not None and self._solved[0] == index:
@@ -244,6 +250,12 @@ class AutomaticControl(Control):
         reach = end - self._timeline.times[step - min(degree + 2, depth)]
         if reach > FAR * (degree + 2) * (end - start):
             verdict.excesses.pop(degree + 1, None)
+        # A change of degree kinks a wave's rate. All degrees then err alike, and a lower one would
+        # only make the next kink worse.
+        is_free = degree <= self._safe or end - start < pace.limit / 2
+        lower = verdict.excesses.get(degree - 1, 0.0)
+        if self._fading.order > 1 and is_free and lower > verdict.excesses[degree] / 2:
+            del verdict.excesses[degree - 1]
         return verdict
 
     def _is_good_enough(self, plan: Pace, verdict: Verdict, start: float, end: float) -> bool:
@@ -273,7 +285,7 @@ class AutomaticControl(Control):
         """Plan another try, after these have been rejected."""
         last, size = tries[-1], end - start
         lower = {d: excess for d, excess in last.excesses.items() if d <= plan.degree}
-        sizing.plan_step(plan, lower, size, self._safe, self._grid.end)
+        sizing.plan_step(plan, lower, size, self._fading.order, self._grid.end)
         plan.size = min(plan.size, sizing.SAFETY * size)
         stays = len(tries) > 2 and last.errors > tries[-3].errors / 4
         noisy = (last.errors > last.allowed) & (last.errors < NOISE * plan.extremes.max(axis=0))
@@ -314,9 +326,9 @@ class AutomaticControl(Control):
             pace.weight = float(verdict.weights.max())
             if pace.degree > self._safe:
                 swings = (bends > stability.SWING * errors) & (errors * left > verdict.allowed)
-                settled = moment.age > SETTLED_AGE * moment.size
-                stability.watch_swings(pace, moment.size, swings=settled and bool(swings.any()))
-            sizing.plan_step(pace, verdict.excesses, moment.size, self._safe, grid.end)
+                swings &= moment.age > SETTLED_AGE * moment.size
+                stability.watch_swings(pace, moment.size, float((swings * bends / scales).max()))
+            sizing.plan_step(pace, verdict.excesses, moment.size, self._fading.order, grid.end)
         self._solved, self.estimated_error = (step, pace), pace.estimate
         self.count_of_vectors = self._global.count + len(self._local.vectors())
 

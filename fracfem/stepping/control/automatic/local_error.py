@@ -18,6 +18,8 @@ ROUNDING = 0.02
 REAL = 4.0
 # Any other may pass the old ones by this share of the accuracy, since bounds do not fade.
 OVERSHOOT = 0.1
+# The error of a rate is at most so many times u's of one degree more, over the step's size.
+BY_DIFFERENCE = 4.0
 # By the row of a step, those of its own increment and of the ones before it.
 ROWS_OF_AGES = (np.arange(WIDTH + 1)[:, None] - np.arange(WIDTH)) % (WIDTH + 1)
 
@@ -92,7 +94,7 @@ class LocalError:
             lasting = np.minimum(moment.size * np.sqrt(scales / (table[-1] + TINY)), self._end)
             least = np.maximum(allowed * np.maximum(weights, 1.0), noise * lasting / moment.size)
             shares = np.maximum(
-                shares, self._of_rates(step, stencil, degrees, pace) * lasting / least
+                shares, self._of_rates(step, stencil, degrees, pace, moment.size) * lasting / least
             )
         excesses = dict(zip(degrees, shares.max(axis=1).tolist(), strict=True))
         return Verdict(excesses, own, allowed, weights, moved)
@@ -105,12 +107,19 @@ class LocalError:
         """
         return self._multipliers.marked if pace.asked else self._spreads.algebraic
 
-    def _of_rates(self, step: int, stencil: Stencil, degrees: list[int], pace: Pace) -> np.ndarray:
+    def _of_rates(
+        self, step: int, stencil: Stencil, degrees: list[int], pace: Pace, size: float
+    ) -> np.ndarray:
         """Return the errors in the rates, but for degrees that reach the first, which may leap."""
         of_changes = _by_row(step, stencil.errors[degrees])
         of_changes[np.array(degrees) > step - pace.first_step - 2] = 0.0
         rows = (of_changes - np.roll(of_changes, -1, axis=1)) @ self._rates
-        return self._subfields.largest(*rows) * ~self._spreads.algebraic
+        errors = self._subfields.largest(*rows)
+        # Where Dirichlet data drive u, each change of step or degree kinks the rates, but leaves no
+        # error. There u is smooth, and its next higher difference tells the same as theirs should.
+        higher = np.minimum(np.array(degrees) + 1, pace.depth(step) - 1)
+        of_u = self._subfields.largest(*_by_row(step, stencil.errors[higher]) @ self._increments)
+        return np.minimum(errors, BY_DIFFERENCE * of_u / size) * ~self._spreads.algebraic
 
 
 def _by_row(step: int, weights: np.ndarray) -> np.ndarray:

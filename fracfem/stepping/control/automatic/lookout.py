@@ -67,8 +67,9 @@ class Lookout:
             end = sizing.step_end(start, (end - start) / 2, stop)
         return end
 
-    def noisy_peak(self) -> tuple[float, float] | None:
-        return promise.noisy_peak(self._survey)
+    def peak_ahead(self, pace: Pace) -> promise.Peak | None:
+        from_zero = not pace.extremes.any(axis=0).all()
+        return promise.peak_ahead(self._survey, from_zero=from_zero)
 
     def moment(self, pace: Pace, start: float, end: float) -> Moment:
         aim = min(self.stops.next_aim(start), pace.steady_until)

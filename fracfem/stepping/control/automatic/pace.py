@@ -28,10 +28,11 @@ class Pace:
     weight: float = 0.0
     # The factor by which errors may yet be magnified.
     growth: float = 1.0
-    # The longest step for the degrees that are not always stable, and the steps in a row in which
-    # the error has swung.
+    # The longest step for the degrees that are not always stable, the steps in a row in which the
+    # error has swung, and the least of those swings.
     limit: float = math.inf
     swings: int = 0
+    least_swing: float = 0.0
     # Whether a time that is asked for has been reached.
     asked: bool = False
     # The extremes over the run, and those that no step's error can have caused.

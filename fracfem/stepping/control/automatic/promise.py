@@ -1,8 +1,11 @@
 """A spread that u is sure to reach, where the data open with mere noise and come later.
 
-The steps go by the spread so far, so they would follow that noise row by row. One trial step under
-the data at their peak shows how far these must move u.
+The steps go by the spread so far, so they would follow that noise row by row. Rounding is such a
+noise too: 1 − cos t is a staircase near t = 0. One trial step under the data at their peak shows
+how far these must move u.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +24,19 @@ NEAR, LONGEST = 0.25, 1 / 30
 SURE = 0.25
 
 
-def noisy_peak(survey: Survey) -> tuple[float, float] | None:
-    """Return the time of the peak of some data that open with noise, and how long it lasts."""
-    signal = next(filter(_opens_with_noise, survey.signals), None)
+class Peak(NamedTuple):
+    """The peak of some data. If they are not `noisy`, only their rounding needs the promise."""
+
+    time: float
+    length: float
+    noisy: bool
+
+
+def peak_ahead(survey: Survey, *, from_zero: bool) -> Peak | None:
+    """Return the peak of data that open with noise, or that rise from 0 while a field does."""
+    noisy = list(filter(_opens_with_noise, survey.signals))
+    rising = filter(_rises_from_zero, survey.signals if from_zero else ())
+    signal = noisy[0] if noisy else next(rising, None)
     if signal is None:
         return None
     peak, times = int(_departures(signal, 0).argmax()), survey.times
@@ -32,7 +45,8 @@ def noisy_peak(survey: Survey) -> tuple[float, float] | None:
     before = int(places[places < peak].max(initial=0))
     after = int(places[places > peak].min(initial=len(times) - 1))
     inner, outer = times[max(after - 1, peak)] - times[before + 1], times[after] - times[before]
-    return float(times[peak]), min(float(inner + NEAR * (outer - inner)), LONGEST * survey.end)
+    length = min(float(inner + NEAR * (outer - inner)), LONGEST * survey.end)
+    return Peak(float(times[peak]), length, bool(noisy))
 
 
 def promised_spreads(
@@ -40,12 +54,12 @@ def promised_spreads(
     histories: Histories,
     pieces: Pieces,
     stepper: Stepper,
-    peak: tuple[float, float],
+    peak: Peak,
 ) -> np.ndarray | float:
     """Try the first step with the data of a peak, and return a spread by subfield. Collective."""
     if any(field.reading.anchor == "value" for field in equation.derivatives):
         return 0.0  # under a Riemann-Liouville derivative, a first step is unlike any later one
-    time, length = peak
+    time, length, _ = peak
     stand_ins = equation.clock.stand_ins
     if length in stand_ins:
         return 0.0
@@ -66,6 +80,11 @@ def _opens_with_noise(signal: Signal) -> bool:
     quiet = signal.values[: int((_departures(signal, 0) > QUIET * signal.range).argmax())]
     changes = np.diff(quiet.sum(axis=1))
     return bool(np.count_nonzero(np.diff(np.sign(changes[changes != 0]))) >= TURNS)
+
+
+def _rises_from_zero(signal: Signal) -> bool:
+    is_gradual = signal.changes[-1] > TURNS
+    return bool(is_gradual and np.abs(signal.at(np.zeros(1))).max() <= QUIET * signal.size)
 
 
 def _departures(signal: Signal, place: int) -> np.ndarray:

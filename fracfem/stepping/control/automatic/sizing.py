@@ -4,9 +4,12 @@ import math
 
 from fracfem.schemes.grids import SHORTEST_STEP
 from fracfem.stepping.control.automatic.pace import Pace
+from fracfem.stepping.control.automatic.stability import safe_degree
 
 # By degree, the factor by which a step may be longer than the last and stay stable.
 GROWTH = (0.0, 4.0, 2.0, 1.6, 1.45, 1.3)
+# A wave's rate must stay stable too, and does not shrink with the steps as an increment does.
+WAVE_GROWTH = (0.0, 4.0, 2.0, 1.42, 1.2, 1.1)
 # A step aims at this share of the size that its error allows, and shrinks by at most the second.
 SAFETY, MOST_SHRINKING = 0.85, 0.2
 # A step keeps its size, and so its matrix, unless it could change beyond these factors.
@@ -24,14 +27,17 @@ def shortest(time: float, end: float) -> float:
     return max(16 * math.ulp(time), 1e-250 * end, SHORTEST_STEP)
 
 
-def plan_step(pace: Pace, excesses: dict[int, float], size: float, safe: int, end: float) -> None:
+def plan_step(
+    pace: Pace, excesses: dict[int, float], size: float, order: float, end: float
+) -> None:
     """Plan the size and the degree that go furthest, given each degree's error on this step.
 
-    The degrees above `safe` are held to the pace's limit.
+    The degrees that are not safe for an equation of this `order` are held to the pace's limit.
     """
+    safe, growth = safe_degree(order), WAVE_GROWTH if order > 1 else GROWTH
     factors, merits = {}, {}
     for degree, excess in excesses.items():
-        factor = min(SAFETY * max(excess, 1e-30) ** (-1 / (degree + 1)), GROWTH[degree])
+        factor = min(SAFETY * max(excess, 1e-30) ** (-1 / (degree + 1)), growth[degree])
         most = pace.limit / size if degree > safe else math.inf
         factors[degree] = min(factor, most)
         # Of two that go about as far, the present one keeps the matrix. At the limit, the highest
@@ -40,7 +46,8 @@ def plan_step(pace: Pace, excesses: dict[int, float], size: float, safe: int, en
         merits[degree] = factors[degree] * (1 + PREFERENCE * bonus)
     pace.degree = max(merits, key=merits.__getitem__)
     factor = factors[pace.degree]
-    steady = STEADY[0] <= factor < STEADY[1] and (pace.degree <= safe or size <= pace.limit)
+    steady = STEADY[0] <= factor < min(STEADY[1], growth[pace.degree])
+    steady &= pace.degree <= safe or size <= pace.limit
     pace.size = size if steady else rounded(size * max(factor, MOST_SHRINKING), end)
 
 

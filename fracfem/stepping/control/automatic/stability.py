@@ -23,6 +23,8 @@ OSCILLATING = 0.9
 # The error swings if its second difference is this share of it. After so many such steps in a row,
 # the limit falls to a share of the step, until the next break in the data.
 SWING, MOST_SWINGS, CUT = 0.3, 6, 0.75
+# A swing that fades is no instability. It must have become so many times wider.
+WIDER = 1.3
 
 
 def safe_degree(order: float) -> int:
@@ -55,8 +57,12 @@ def first_limit(equation: Equation, order: float, time: float) -> float:
     return MOST_TURN / fastest ** (1 / order) if 0 < fastest < math.inf else math.inf
 
 
-def watch_swings(pace: Pace, size: float, *, swings: bool) -> None:
-    """Lower the limit if the error has swung for long, and then give that time to tell."""
-    pace.swings = pace.swings + 1 if swings or pace.swings < 0 else 0
-    if pace.swings >= MOST_SWINGS:
+def watch_swings(pace: Pace, size: float, swing: float) -> None:
+    """Lower the limit if the error has swung for long and ever wider, then give that time to tell.
+
+    `swing` is this step's share of the spread, or 0 if the error does not swing.
+    """
+    pace.swings = pace.swings + 1 if swing or pace.swings < 0 else 0
+    pace.least_swing = min(pace.least_swing, swing) if pace.swings > 1 else swing
+    if pace.swings >= MOST_SWINGS and swing > WIDER * pace.least_swing:
         pace.swings, pace.limit = -MOST_SWINGS, min(pace.limit, CUT * size)
