@@ -8,7 +8,6 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import block_diag
 
 from fracfem.history.readings import Reading, Terms
 from fracfem.history.rows import Layout, Rows
@@ -199,12 +198,7 @@ class History:
             key = likeness and (likeness, self._likeness(later))
             if not key or key != self._transition[0]:
                 parts = [bank.transition(self.base, later) for bank in self._banks]
-                carried, entering = zip(*parts, strict=True)
-                untouched = np.zeros((sum(map(len, entering)), self._pinned))
-                self._transition = (
-                    key,
-                    np.hstack([block_diag(*carried), untouched, np.vstack(entering)]),
-                )
+                self._transition = (key, _joined(parts, self._pinned))
             matrix = self._transition[1]
             self._modes = len(matrix)
             self._make_room()
@@ -228,3 +222,15 @@ class History:
             self._rows.pad(before, after)
             self._mode_room += before
             self._room += after
+
+
+def _joined(parts: list[tuple[np.ndarray, np.ndarray]], pinned: int) -> np.ndarray:
+    """Return one matrix for the transitions of all banks, each as its carried and entering part."""
+    heights, widths = zip(*(carried.shape for carried, _ in parts), strict=True)
+    matrix = np.zeros((sum(heights), sum(widths) + pinned + BLOCK))
+    row = column = 0
+    for (carried, entering), height, width in zip(parts, heights, widths, strict=True):
+        matrix[row : row + height, column : column + width] = carried
+        matrix[row : row + height, -BLOCK:] = entering
+        row, column = row + height, column + width
+    return matrix

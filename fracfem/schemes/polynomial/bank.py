@@ -67,11 +67,17 @@ class PieceBank:
         return carried, entering[:, : later - base]
 
     def emission(self, kernel: Kernel, base: int, steps: np.ndarray) -> np.ndarray:
+        (step,) = steps.tolist()  # the steps after it are not known
         poles, weights = self._reading(kernel, base)
         if self.mute:
-            return np.zeros((len(weights), len(steps), weights.shape[2]))
-        ages = self.pieces.timeline.times[steps, None] - self._time(base)
-        return np.exp(-ages * poles) @ weights
+            return np.zeros((len(weights), 1, weights.shape[2]))
+
+        def find() -> np.ndarray:
+            return np.exp((self._time(base) - self.pieces.timeline.times[step]) * poles) @ weights
+
+        # Banks that differ only in what they hold share their readings.
+        key = ("emission", id(self._readings), base, kernel, step)
+        return self.pieces.shared(key, find)[:, None]
 
     def _time(self, base: int) -> float:
         return self.pieces.timeline.times[base + self.window - 1]

@@ -51,6 +51,9 @@ class Scaling:
         blocks[~np.isfinite(blocks)] = 0.0
         self._comm.Allreduce(MPI.IN_PLACE, blocks, MPI.MAX)
         self._blocks = blocks.reshape(count, count)
+        if count == 1:
+            self.rows = self.columns = np.exp2((-np.log2([blocks[0] or 1.0]) / 2).round())
+            return
         rows, columns = np.nonzero(self._blocks)
         weights = np.where(rows == columns, DIAGONAL_WEIGHT, 1.0)
         unit = np.eye(2 * count)
@@ -82,6 +85,8 @@ class Scaling:
         return self._comm.allreduce(symmetric, MPI.LAND)
 
     def _has_symmetric_blocks(self) -> bool:
+        if self._subfields.count == 1:
+            return True
         return bool((np.abs(self._blocks - self._blocks.T) <= BLOCK_ASYMMETRY * self._blocks).all())
 
     @cached_property

@@ -1,7 +1,5 @@
 """Choosing each step and its degree, so that the times asked for get their accuracy."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fracfem.errors import InputError, RunError, warn
@@ -109,7 +107,7 @@ class AutomaticControl(Control):
 
     def advance(self, stepper: Stepper, changed: bool) -> None:
         step = stepper.index + 1
-        start, plan = float(self._timeline.times[step - 1]), replace(self._pace)
+        start, plan = float(self._timeline.times[step - 1]), self._pace.copy()
         self._lookout.stops.weigh(self._spreads.contrast(plan.extremes))
         if found := START if step == 1 else self._lookout.stops.break_at(start):
             self._lookout.restart(plan, step, found, self._tolerance)
@@ -118,11 +116,8 @@ class AutomaticControl(Control):
         self._check_progress(step, start)
         rejected: list[Verdict] = []
         while True:
-            end, pace, cause = (
-                self._lookout.clear_end(plan, step, self._timeline.times),
-                replace(plan),
-                "",
-            )
+            end = self._lookout.clear_end(plan, step, self._timeline.times)
+            pace, cause = plan.copy(), ""
             try:
                 verdict = self._try(stepper, pace, start, end)
             except StepFailure as failure:
@@ -224,13 +219,11 @@ class AutomaticControl(Control):
         to_solver = tolerances.solve_tolerance(faded) if self._follows else 1.0
         self._solve_tolerances[step:] = [to_solver]
         stepper.attempt(to_solver, stencil.forecasts[: min(degree + 1, depth)])
-        before, present = (
-            pace.extremes,
-            self._spreads.extremes_of(equation.previous + stepper.increment),
-        )
+        before = pace.extremes
+        present = self._spreads.extremes_of(equation.previous + stepper.increment)
         if not np.isfinite(present).all():
             raise StepFailure("the solution is not finite")
-        self._local.put(step, stepper.increment, self._pieces.slopes(step))
+        self._local.put(step, stepper.increment, self._pieces)
         pace.extremes = self._spreads.joined(before, present, asked=pace.asked)
         if depth == 1:
             pace.trusted = pace.extremes

@@ -5,6 +5,8 @@ takes the scheme's own, stable formula, and a history of two digits. One correct
 at hand then gives e at each step. It counts the error of the solves too.
 """
 
+from functools import cache
+
 import numpy as np
 
 from fracfem.assembly.equations.amounts import AmountField
@@ -21,6 +23,8 @@ KERNEL_TOLERANCE = 1e-2
 SETTLED, MOST_CORRECTIONS = 0.25, 8
 # In a wave, what a correction leaves is an error in the rate. It acts for the run over this.
 WAVE_TURNS = 30
+
+_identity = cache(np.eye)
 
 
 class GlobalError:
@@ -124,10 +128,10 @@ class GlobalError:
                 sharp = history.terms_by(index, self._sharper)
                 own = errors.terms_by(index, self._rule)
                 channels = sharp.known @ sharp.rows + own.known @ own.rows
-                channels += np.outer(sharp.lead - own.lead, new)
+                channels += (sharp.lead - own.lead)[:, None] * new
                 if place in stored:
                     channels -= np.outer(own.lead, self._amounts[place][1])
-                field.load(Terms(np.eye(len(channels)), channels, own.lead, own.reference))
+                field.load(Terms(_identity(len(channels)), channels, own.lead, own.reference))
 
     def _history(self, of_u: History, group: list[DerivativeField]) -> History:
         lattice, kernels = checked_lattice(KERNEL_TOLERANCE, 1), kernels_of(group)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracfem.schemes.checks import TINY
-from fracfem.schemes.polynomial.pieces import WIDTH, Stencil
+from fracfem.schemes.polynomial.pieces import WIDTH, Pieces, Stencil
 from fracfem.stepping.control.automatic.fading import Fading, moved_share
 from fracfem.stepping.control.automatic.multipliers import Multipliers
 from fracfem.stepping.control.automatic.pace import Pace
@@ -56,11 +56,11 @@ class LocalError:
     def vectors(self) -> list[np.ndarray]:
         return [*self._increments, *self._rates]
 
-    def put(self, step: int, increment: np.ndarray, slopes: np.ndarray) -> None:
-        """Take in a step's increment. `slopes` weigh the increments in its final rate."""
+    def put(self, step: int, increment: np.ndarray, pieces: Pieces) -> None:
+        """Take in a step's increment, and for a wave its final rate."""
         self._increments[step % (WIDTH + 1)] = increment
         if len(self._rates):
-            self._rates[step % (WIDTH + 1)] = _by_row(step, slopes) @ self._increments
+            self._rates[step % (WIDTH + 1)] = _by_row(step, pieces.slopes(step)) @ self._increments
 
     def verdict(
         self,
@@ -72,8 +72,9 @@ class LocalError:
         tolerance: np.ndarray,
     ) -> Verdict:
         """Judge the step that was `put` last. `pace` has its degree, and the extremes with it."""
+        own_and_beside = stencil.errors[degrees[0] : degrees[-1] + 1]
         rows = (
-            _by_row(step, np.vstack([stencil.errors[degrees], stencil.curvature]))
+            _by_row(step, np.concatenate([own_and_beside, stencil.curvature[None]]))
             @ self._increments
         )
         self._multipliers.probe(self._increments[step % (WIDTH + 1)], rows[:-1])

@@ -58,6 +58,12 @@ class Pace:
         values: Saved = saved | arrays
         return cls(**values)
 
+    def copy(self) -> Self:
+        # Each step makes two, and this takes a tenth of the time of `dataclasses.replace`.
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
     def saved(self) -> Saved:
         return {
             field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)
