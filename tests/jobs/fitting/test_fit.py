@@ -1,5 +1,6 @@
 """Whole fits of tiny cases, whose data come from exact solutions."""
 
+import gc
 import json
 import math
 import os
@@ -18,6 +19,7 @@ import fracfem
 from fracfem.cases.building import builder
 from fracfem.cli.main import main
 from fracfem.jobs.fitting.runs import trials
+from fracfem.jobs.fitting.runs.trials import quick_collections
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracfem.FracfemWarning")
 OTHER_STEPS = ({"scheme": "l2", "steps": 200}, {"tolerance": 1e-3})
@@ -465,6 +467,13 @@ def test_the_time_of_a_jump_can_be_fitted(time):
     found, error = result["parameters"]["T"], covariance.item() ** 0.5
     assert found["value"] == pytest.approx(values.item(), abs=error / 2)
     assert found["stderr"] == pytest.approx(error, rel=0.2)
+
+
+def test_collections_between_runs_pass_over_what_was_there_before():
+    older = [[]]
+    with quick_collections():
+        assert not any(part is older for part in gc.get_objects())
+    assert any(part is older for part in gc.get_objects())
 
 
 @pytest.mark.slow

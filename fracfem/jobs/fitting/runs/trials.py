@@ -27,6 +27,8 @@ from fracfem.schemes.grids import DEFAULT_ACCURACY
 from fracfem.stepping.control.automatic.tolerances import kernel_tolerance
 from fracfem.storage.tables.table_rows import Rows
 
+# Python 3.12 starts with some hundred frozen objects. Any more are the user's, and stay frozen.
+FROZEN_AT_START = 1000
 # A run fails once it has taken so many times the steps of the first, and this many more.
 MOST_STEPS, SPARE_STEPS = 30, 2000
 # Rough runs have an accuracy so many times coarser, up to this, and take about half the steps.
@@ -199,7 +201,7 @@ def _noise(case: Case) -> float:
 @contextmanager
 def quick_collections() -> Iterator[None]:
     """Have the garbage collector pass over all that exists already, such as the modules."""
-    ours = not gc.get_freeze_count()
+    ours = gc.get_freeze_count() < FROZEN_AT_START
     if ours:
         gc.freeze()
     try:
