@@ -17,12 +17,15 @@ from fracfem.assembly.compiling import compile_apart
 from fracfem.assembly.nodal import local_length
 from fracfem.assembly.products import times
 from fracfem.assembly.subfields import Subfields
-from fracfem.forms.blocked.joined import JoinedSpace
+from fracfem.forms.blocked.joined import JoinedSpace, MappedSpace
 from fracfem.forms.slopes import scale_argument_slopes
 from fracfem.forms.traversal import integrands, nodes
 
 # An entry below this share of both its diagonal entries is rounding.
 NOISE = 4e-16
+
+# By the identities of a test and a trial space, the storage for a matrix of all their cells.
+type Storages = dict[tuple[int, ...], la.MatrixCSR]
 
 
 class GivenVector:
@@ -144,6 +147,22 @@ class LocalMatrix(Sparse):
         if np.array_equal(self.csr.indices, row_of_entries(self.csr)):
             self._diagonal = self.csr.diagonal()
 
+    def share_storage(self, spare: Storages) -> None:
+        """Have the one assembly of a `final` matrix use the storage of others. Collective.
+
+        A pattern takes as long to make as to fill, and that of all cells holds any but DG terms.
+        """
+        integrals = self.form.integrals()
+        kinds = {integral.integral_type() for integral in integrals}
+        is_plain = not self._blocks and not isinstance(self._space, MappedSpace)
+        if not (self._final and is_plain and kinds <= {"cell", "exterior_facet"}):
+            return
+        parts = {(integral.integral_type(), integral.subdomain_id()) for integral in integrals}
+        spaces = tuple(id(argument.ufl_function_space()) for argument in self.form.arguments())
+        if spaces not in spare and ("cell", "everywhere") in parts:
+            spare[spaces] = self._new_storage()
+        self._storage = spare.get(spaces)
+
     @cached_property
     def column_sums(self) -> np.ndarray | None:
         """What it gives for the test function 1, or None if that is nothing. Collective.
@@ -215,6 +234,15 @@ class LocalMatrix(Sparse):
         self.csr = whole if whole.shape[1] == length else whole[:, :length]
 
 
+def assemble_all(operators: Sequence[Sparse | GivenVector]) -> None:
+    """Assemble these for the first time. Collective."""
+    spare: Storages = {}
+    for operator in operators:
+        if isinstance(operator, LocalMatrix):
+            operator.share_storage(spare)
+        operator.assemble()
+
+
 def row_of_entries(matrix: csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
@@ -243,7 +271,12 @@ class Pattern:
         for matrix in matrices:
             union = union + _like(matrix, np.ones(matrix.nnz, dtype=bool))
         union.sort_indices()
-        self.rows, self.columns, self.starts = row_of_entries(union), union.indices, union.indptr
+        # The matrices that fill the pattern share one array of columns with it.
+        full = [matrix for matrix in matrices if np.array_equal(matrix.indices, union.indices)]
+        self.columns = full[-1].indices if full else union.indices.copy()
+        for matrix in full:
+            matrix.indices = self.columns
+        self.rows, self.starts = row_of_entries(union), union.indptr
         # Where the diagonal stands among the entries.
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.places = [self.places_of(matrix) for matrix in matrices]

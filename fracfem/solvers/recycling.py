@@ -70,15 +70,19 @@ class Recycling:
             with algebra.timers.solves:
                 increment += subspace.correction(residual)
             residual = algebra.residual(increment)
-        share = EXACT_SHARE if exact else UNSOLVED_SHARE
-        verdict = self._judge.verdict(residual, share * tolerance)
-        is_solved = verdict.holds and subspace.size > 0 and self._renewal.has_matrix
+        is_solved = subspace.size > 0 and self._renewal.has_matrix
+        excess = None if exact else self._judge.verdict(residual, tolerance).excess
+        if is_solved := is_solved and (excess is None or excess <= 1):
+            share = EXACT_SHARE if exact else UNSOLVED_SHARE
+            is_solved = self._judge.verdict(residual, share * tolerance).holds
         if exact:
             self._weigh(saved=is_solved)
         if is_solved:
             algebra.iterations += 1
             return True
-        if self._iterate(subspace, increment, residual, tolerance):
+        if excess is None:
+            excess = self._judge.verdict(residual, tolerance).excess
+        if self._iterate(subspace, increment, residual, tolerance, excess):
             return True
         self._failures += 1
         self.forget()
@@ -97,11 +101,16 @@ class Recycling:
         return self._subspace
 
     def _iterate(
-        self, subspace: Subspace, increment: np.ndarray, residual: np.ndarray, tolerance: float
+        self,
+        subspace: Subspace,
+        increment: np.ndarray,
+        residual: np.ndarray,
+        tolerance: float,
+        excess: float,
     ) -> bool:
         """Widen the span by one solve after another, until the judge accepts the increment."""
         algebra, renewal = self._algebra, self._renewal
-        excess, setbacks = self._judge.verdict(residual, tolerance).excess, 0
+        setbacks = 0
         for count in range(MOST_CORRECTIONS):
             if not math.isfinite(excess):
                 return False

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from fracfem.assembly.equations.fields import Slope
 from fracfem.assembly.equations.parts import Product
 from fracfem.assembly.equations.pieces import Pieces
-from fracfem.assembly.matrices import Pattern, row_of_entries
+from fracfem.assembly.matrices import Pattern, assemble_all, row_of_entries
 from fracfem.assembly.watching import Watch
 
 
@@ -38,8 +39,7 @@ class System:
             update.listeners.append(self._note_changes)
         # Whether the user's `update` may change a stored matrix from one step to the next.
         self.follows_update = update is not None and any(part.watched for part in self.products)
-        for part in pieces.stored:
-            part.operator.assemble()
+        assemble_all([part.operator for part in pieces.stored])
         for tangent in self.tangents:
             tangent.operator.allocate()
         self._matrices: list[Product] = [*self.products, *self.tangents]
@@ -164,6 +164,9 @@ class System:
             slope = self._slope_of(part, dragged=not inertial)
             if isinstance(slope, np.ndarray) and slope.ndim:
                 slope = slope[row_of_entries(csr) if part.field.is_amount else csr.indices]
+            elif isinstance(places, slice) and len(entries):
+                daxpy(csr.data, entries, a=slope)  # in place, with no array of that length
+                continue
             entries[places] += csr.data * slope
 
     def reaction_diagonal(self) -> np.ndarray:

@@ -119,7 +119,7 @@ class Branch:
             labels = subfields.labels
             entries = entries * (labels[pattern.rows] == labels[pattern.columns])
         rows = np.add.reduceat(entries, pattern.starts[:-1])  # each row has its diagonal at least
-        columns = np.bincount(pattern.columns, entries, len(rows)).astype(float)
+        columns = pattern.matrix(entries).T @ np.ones(len(rows))
         return Sums(
             *map(self._algebra.numbering.gather, (entries[pattern.diagonal], rows, columns))
         )

@@ -166,17 +166,22 @@ class Judge:
         Sums are pooled over each row's neighbours, since those of quadratic elements may be 0.
         """
         labels, gather = self._subfields.labels, self._algebra.numbering.gather
-        rows = row_of_entries(matrix)
-        own = labels[rows] == labels[matrix.indices]
-        near = csr_array((own * 1.0, matrix.indices, matrix.indptr), matrix.shape)
-        diagonal = matrix.diagonal()
-        sums = np.bincount(rows, matrix.data * own, len(diagonal))
+        diagonal, ones = matrix.diagonal(), np.ones(matrix.shape[1])
+
+        def having(entries: np.ndarray) -> csr_array:
+            return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+        if self._subfields.count == 1:
+            near, sums, coupled = having(np.ones(matrix.nnz)), matrix @ ones, 0 * diagonal
+        else:
+            own = labels[row_of_entries(matrix)] == labels[matrix.indices]
+            near, sums = having(own * 1.0), having(matrix.data * own) @ ones
+            # The derivative of a difference of two fields would not see an error that both share.
+            coupled = having(np.abs(matrix.data) * ~own) @ ones
         shares = np.abs(near @ sums) / (near @ np.abs(diagonal) + TINY)
-        # The derivative of a difference of two fields would not see an error that both share.
-        coupled = np.bincount(rows, np.abs(matrix.data) * ~own, len(diagonal))
         # The larger the rest of a row, the less a mass matrix resists an error that alternates.
         shares = np.minimum(shares, 1 / np.clip(shares, 1.0, 2.0))
-        return gather(diagonal * shares) * (gather(coupled * 1.0) == 0)
+        return gather(diagonal * shares) * (gather(coupled) == 0)
 
     def _terms(self, fresh: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's sum of the absolute values of its terms: straight ones, and bending."""

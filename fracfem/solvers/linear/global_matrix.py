@@ -6,6 +6,9 @@ from petsc4py import PETSc
 from fracfem.assembly.matrices import Pattern
 from fracfem.assembly.numbering import Numbering
 
+# Entries are copied so many at a time, which spares an array as large as the matrix.
+CHUNK = 2**16
+
 
 class GlobalMatrix:
     """Holds `mat`, in which a row with no equation has only a 1 on the diagonal. It is collective.
@@ -38,12 +41,16 @@ class GlobalMatrix:
         arrays = (starts, columns, self.values)
         self.mat = PETSc.Mat().createAIJWithArrays(sizes, arrays, numbering.block, numbering.comm)
 
-    def fill(self, entries: np.ndarray) -> None:
-        """Take these entries, which lie on the pattern."""
+    def fill(self, entries: np.ndarray, factor: float) -> None:
+        """Take these entries, which lie on the pattern, times a factor."""
         if self._kept is None:
-            self.values[: len(entries)] = entries
+            np.multiply(entries, factor, out=self.values[: len(entries)])
             self.mat.setValuesCOO(self.values)
             return
-        self.values[:] = entries[self._kept]
+        filled = 0
+        for start in range(0, len(entries), CHUNK):
+            part = entries[start : start + CHUNK][self._kept[start : start + CHUNK]]
+            np.multiply(part, factor, out=self.values[filled : filled + len(part)])
+            filled += len(part)
         self.values[self._ones] = 1.0
         self.mat.assemble()  # which tells PETSc that the values have changed

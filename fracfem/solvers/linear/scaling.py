@@ -64,11 +64,12 @@ class Scaling:
             powers[:] = powers.mean(axis=0)
         self.rows, self.columns = np.exp2(powers.round())
 
-    def apply(self, entries: np.ndarray) -> np.ndarray:
-        """Return the scaled entries."""
+    def apply(self, entries: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the scaled entries, but for a positive factor that they share, and that factor."""
         factors = np.outer(self.rows, self.columns).ravel()
-        single = self._subfields.count == 1
-        return entries * (factors[0] if single else factors[self._block_of_entries])
+        if self._subfields.count == 1:
+            return entries, float(factors[0])
+        return entries * factors[self._block_of_entries], 1.0
 
     def is_symmetric(self, scaled: np.ndarray) -> bool:
         """Tell whether the scaled matrix is symmetric. Collective.

@@ -130,8 +130,8 @@ class LinearSolver(Solver):
 
     def update(self, entries: np.ndarray) -> None:
         self.scaling.fit(entries)
-        scaled = self.scaling.apply(entries) if self._scales else entries
-        self._global.fill(scaled)
+        scaled, factor = self.scaling.apply(entries) if self._scales else (entries, 1.0)
+        self._global.fill(scaled, factor)
         self._selection.note_matrix()
         if self._ageing and not self._needs_setup:
             self._ageing.is_old = True
