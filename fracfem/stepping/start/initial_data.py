@@ -1,14 +1,13 @@
 """The initial data of a run."""
 
 from collections.abc import Callable
-from numbers import Real
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from fracfem.assembly.nodal import NodalValues, component_values, components, local_length
-from fracfem.errors import InputError
+from fracfem.errors import InputError, warn
 from fracfem.forms.blocked.joined import blocks_of
 from fracfem.forms.dependence import dependence
 from fracfem.forms.pointwise import is_uniform, number_of
@@ -33,31 +32,31 @@ def initial_rate(equation: Equation) -> Callable[[], np.ndarray] | None:
             raise InputError("`initial_rate` applies only to an alpha above 1. Leave it out.")
         return None
     blocks = blocks_of(equation.space)
-    if len(blocks) > 1:
-        _check_rates_are_used(equation)
     readers = [_reader(rate, b.space, equation) for rate, b in zip(rates, blocks, strict=True)]
 
     def at_start() -> np.ndarray:
         values = np.zeros_like(equation.u)
         for block, read in zip(blocks, readers, strict=True):
             values[block.dofs] = read()
+        if len(blocks) > 1:
+            _warn_of_unused(equation, values)
         return values
 
     return at_start
 
 
-def _check_rates_are_used(equation: Equation) -> None:
-    """Refuse a rate for one of several unknowns, if no order above 1 acts on that one."""
+def _warn_of_unused(equation: Equation, rates: np.ndarray) -> None:
+    """Warn of a rate other than 0 for an unknown that no order above 1 acts on. Collective."""
     waves = {field.function for field in equation.derivatives if field.reading.anchor == "rate"}
     held = dependence(equation.rewritten.integrals, waves).values()
     used = {index for parts in held for _, (index,) in parts}
-    rates, blocks = equation.problem._rates, blocks_of(equation.space)
-    for place, (rate, block) in enumerate(zip(rates, blocks, strict=True)):
-        is_zero = rate is None or (isinstance(rate, Real) and rate == 0)
-        if not is_zero and used.isdisjoint(block.components):
-            raise InputError(
-                f"`initial_rate[{place}]` would have no effect, since that unknown has no "
-                "derivative of an order above 1. Put None in its place."
+    for place, block in enumerate(blocks_of(equation.space)):
+        if used.isdisjoint(block.components) and equation.numbering.anywhere(
+            rates[block.dofs] != 0
+        ):
+            warn(
+                f"`initial_rate[{place}]` has no effect, since that unknown has no derivative of "
+                "an order above 1. Put None in its place."
             )
 
 

@@ -46,9 +46,6 @@ def problems():
         ),
         "do not match": pair(bcs=[fracfem.Periodic("x")]),
         "an entry for each of the 2": pair(initial_rate=1.0),
-        r"initial_rate\[1\]` would have no effect": pair(
-            Caputo(u, 1.5) * v * dx, initial_rate=[1.0, 1.0]
-        ),
         "each entry of `nullspace`": pair(nullspace=[[c, u]]),
         "another mesh than its unknown's": pair(second=Caputo(c, order) * q * wall().dx),
         "Interpolated takes one": pair(body + fracfem.Interpolated(u**2) * v * dx),
@@ -60,3 +57,11 @@ def test_each_is_refused_before_anything_is_compiled(problems):
     for words, problem in problems.items():
         with pytest.raises(InputError, match=words):
             fracfem.march(problem(), [1.0])
+
+
+def test_a_rate_that_no_derivative_reads_draws_a_warning():
+    (u, v), (c, q) = field(strip()), field(wall().mesh)
+    forms = [Caputo(u, 1.5) * v * ufl.dx(strip()), Caputo(c, 0.5) * q * wall().dx]
+    problem = Problem(forms, [u, c], initial_rate=[1.0, 1.0], entity_maps=[wall().map])
+    with pytest.warns(fracfem.FracfemWarning, match=r"initial_rate\[1\]` has no effect"):
+        fracfem.solve(problem, [1.0])
