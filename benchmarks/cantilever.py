@@ -4,13 +4,12 @@ python cantilever.py CELLS_ACROSS STEPS PLAIN
 """
 
 import sys
-from time import perf_counter
 
 from mpi4py import MPI
 
 import ufl
 from dolfinx import fem, mesh
-from textbook import report
+from own_form import time_run
 
 import fracfem
 
@@ -26,12 +25,7 @@ def main(cells: int, steps: int, plain: int) -> None:
     F = (ufl.inner(stress, ufl.grad(v)) + WEIGHT * v[2]) * ufl.dx
     clamp = fracfem.Dirichlet(0.0, mesh.locate_entities_boundary(bar, 2, lambda x: x[0] == 0))
     grid = fracfem.Graded(1.0, steps, 2.0)
-    run = fracfem.march(fracfem.Problem(F, u, [clamp]), grid, plain=bool(plain))
-    # `march` has compiled, which does not count, and assembled, which does.
-    started = perf_counter() - sum(run.seconds.values())
-    for _ in run:
-        pass
-    report(perf_counter() - started, u)
+    time_run(fracfem.march(fracfem.Problem(F, u, [clamp]), grid, plain=bool(plain)), u)
 
 
 if __name__ == "__main__":
