@@ -288,6 +288,10 @@ class Pattern:
         numbered = self.matrix(np.arange(1, len(self.rows) + 1, dtype=np.int32))
         return numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
 
+    def row_sums(self, entries: np.ndarray) -> np.ndarray:
+        """Return the sum of each row of the matrix that has these entries."""
+        return np.add.reduceat(entries, self.starts[:-1])  # each row has its diagonal at least
+
     def matrix(self, entries: np.ndarray) -> csr_array:
         """Return the matrix that has these entries on the pattern."""
         return csr_array((entries, self.columns, self.starts), (len(self.diagonal),) * 2)

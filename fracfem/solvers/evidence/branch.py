@@ -118,7 +118,7 @@ class Branch:
         if subfields.count > 1:
             labels = subfields.labels
             entries = entries * (labels[pattern.rows] == labels[pattern.columns])
-        rows = np.add.reduceat(entries, pattern.starts[:-1])  # each row has its diagonal at least
+        rows = pattern.row_sums(entries)
         columns = pattern.matrix(entries).T @ np.ones(len(rows))
         return Sums(
             *map(self._algebra.numbering.gather, (entries[pattern.diagonal], rows, columns))

@@ -68,7 +68,7 @@ def _rate(equation: Equation) -> float:
     labels = equation.subfields.labels
     own = labels[pattern.rows] == labels[pattern.columns] if equation.subfields.count > 1 else 1.0
     forces, masses, sizes = (
-        equation.numbering.gather(np.add.reduceat(entries * own, pattern.starts[:-1]))
+        equation.numbering.gather(pattern.row_sums(entries * own))
         for entries in (inertia - whole, inertia, np.abs(inertia))
     )
     telling = np.abs(masses) > CANCELLED * sizes

@@ -50,7 +50,7 @@ def first_limit(equation: Equation, order: float, time: float) -> float:
     equation.u[:] = state
     labels, gather = equation.subfields.labels, equation.numbering.gather
     own = labels[pattern.rows] == labels[pattern.columns]
-    sums = gather(np.bincount(pattern.rows, np.abs(stiffness) * own, len(state)))
+    sums = gather(pattern.row_sums(np.abs(stiffness) * own))
     masses = np.abs(gather(inertia[pattern.diagonal]))
     rates = np.divide(sums, masses, out=np.zeros_like(sums), where=masses > 0)
     fastest = BEYOND_DIAGONAL * float(equation.subfields.largest(rates).max())
