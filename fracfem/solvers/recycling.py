@@ -70,11 +70,13 @@ class Recycling:
             with algebra.timers.solves:
                 increment += subspace.correction(residual)
             residual = algebra.residual(increment)
-        is_solved = subspace.size > 0 and self._renewal.has_matrix
+        # Where one solve would be exact, the span nearly always holds, so one verdict is enough.
         excess = None if exact else self._judge.verdict(residual, tolerance).excess
-        if is_solved := is_solved and (excess is None or excess <= 1):
-            share = EXACT_SHARE if exact else UNSOLVED_SHARE
-            is_solved = self._judge.verdict(residual, share * tolerance).holds
+        may_hold = (
+            subspace.size > 0 and self._renewal.has_matrix and (excess is None or excess <= 1)
+        )
+        share = EXACT_SHARE if exact else UNSOLVED_SHARE
+        is_solved = may_hold and self._judge.verdict(residual, share * tolerance).holds
         if exact:
             self._weigh(saved=is_solved)
         if is_solved:

@@ -282,7 +282,7 @@ def test_a_curve_with_its_own_order_is_not_passed_off_as_classical(capsys):
 
 
 def test_a_parameter_that_runs_off_is_called_back():
-    """From w = 10, downhill is towards infinity, where w no longer matters."""
+    """From w = 10, downhill is towards infinity, where w has no effect."""
 
     def model(w):
         return fed(TIMES, 0.6) + 8 * w * (1.5 - w) * TIMES / (1 + w**4)
