@@ -8,6 +8,7 @@ import signal
 import weakref
 from pathlib import Path
 
+import dolfinx
 import numpy as np
 import psutil
 import pytest
@@ -474,6 +475,16 @@ def test_collections_between_runs_pass_over_what_was_there_before():
     with quick_collections():
         assert not any(part is older for part in gc.get_objects())
     assert any(part is older for part in gc.get_objects())
+
+
+def test_fits_in_a_loop_do_not_pile_up_their_meshes():
+    """Each holds ten MPI communicators, of which MPICH has 2,048."""
+    case = decay(relaxed(TIMES, 0.7, 0.8), ["k"], {"k": 1}, time={"steps": 8})
+    counts = []
+    for _ in range(3):
+        fracfem.fit(case)
+        counts.append(sum(type(part) is dolfinx.mesh.Mesh for part in gc.get_objects()))
+    assert counts[2] <= counts[0]
 
 
 @pytest.mark.slow

@@ -203,6 +203,7 @@ def quick_collections() -> Iterator[None]:
     """Have the garbage collector pass over all that exists already, such as the modules."""
     ours = gc.get_freeze_count() < FROZEN_AT_START
     if ours:
+        gc.collect()  # or the mesh of each earlier fit would stay, with its MPI communicators
         gc.freeze()
     try:
         yield
