@@ -103,7 +103,8 @@ Transfinite Curve{20} = 24; Curve{20} In Surface{1};"""
 @pytest.mark.parametrize("more", ["", "Mesh 2;", "Rectangle(9) = {5, 0, 0, 1, 1};"])
 def test_a_surface_that_gmsh_gives_up_on(tmp_path, more):
     script = OCC + "width = 1;" + PLATE + ON_AN_EDGE + more
-    with pytest.raises(InputError, match=r"model\.geo.*no cells in surface 1"):
+    # gmsh 4.13 reports this itself. Later ones say nothing, and leave the surface empty.
+    with pytest.raises(InputError, match=r"model\.geo.*(no cells in|\(on) surface 1"):
         read_mesh(geo(tmp_path, script))
 
 
