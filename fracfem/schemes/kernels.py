@@ -196,8 +196,12 @@ class Kernel:
 
     def scaled(self, level: int | np.ndarray, t: np.ndarray) -> np.ndarray:
         """Return Kₗ(t) / tˡ for l = `level`, taken as 0 at t = 0."""
+        return self.scaled_after_zero(level, np.where(t > 0, t, 1.0)) * (t > 0)
+
+    def scaled_after_zero(self, level: int | np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Return what `scaled` does, for times that are all positive."""
         alpha = self.alpha
-        values = np.where(t > 0, t, 1.0) ** -alpha * rgamma(level + 1 - alpha) * (t > 0)
+        values = t**-alpha * rgamma(level + 1 - alpha)
         if not self.tempering:
             return values
         if not np.any(level):

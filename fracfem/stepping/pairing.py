@@ -25,7 +25,7 @@ def rule_for(scheme: Scheme, grid: Grid, timeline: Timeline, readings: Sequence[
         raise InputError(f"`tempering` does not apply to {WAVE}. Leave it out.")
     if isinstance(scheme, Polynomials):
         estimates = isinstance(grid, Automatic)
-        return PolynomialRule(Pieces(timeline), estimates=estimates, waves="rate" in anchors)
+        return PolynomialRule(Pieces(timeline, waves="rate" in anchors), estimates=estimates)
     for anchor, memory in (("value", RIEMANN_LIOUVILLE), ("rate", WAVE)):
         if anchor in anchors and not scheme.anchors:
             raise InputError(f"The scheme {name} does not apply to {memory}. Use l1.")

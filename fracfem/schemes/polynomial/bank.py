@@ -53,31 +53,43 @@ class PieceBank:
         return self.lattice.layout(time, self.pieces.timeline.times[base + self.window] - time)
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
-        layout, steps = self.layout(later), slice(base + 1, later + self.window)
-        poles = self.lattice.poles(layout)[:, None] + self.tempering
-        decay = np.exp(poles * (self.pieces.timeline.times[steps] - self._time(later)))
-        moments = decay[..., None] * exponential_moments(poles * self.pieces.sizes[steps])
+        def find() -> tuple[np.ndarray, np.ndarray]:
+            return self._carried(base, later), self._moments(base, later)
+
+        # Banks that differ only in what they hold share their readings.
+        carried, moments = self.pieces.shared(("transition", id(self._readings), base), find)
         entering = self.gather(moments, base + 1, rates=self.rates)
         if self.sharper:
             entering = self.sharper(moments, base + 1, rates=self.rates) - entering
-        carried = np.zeros((len(poles), 0))
-        if base:
-            carried = self.lattice.carry(self.layout(base), layout)
-            carried = carried * np.exp(poles * (self._time(base) - self._time(later)))
         return carried, entering[:, : later - base]
 
     def emission(self, kernel: Kernel, base: int, steps: np.ndarray) -> np.ndarray:
         (step,) = steps.tolist()  # the steps after it are not known
-        poles, weights = self._reading(kernel, base)
-        if self.mute:
-            return np.zeros((len(weights), 1, weights.shape[2]))
 
         def find() -> np.ndarray:
-            return np.exp((self._time(base) - self.pieces.timeline.times[step]) * poles) @ weights
+            poles, weights = self._reading(kernel, base)
+            age = self.pieces.timeline.times[step] - self._time(base)
+            return (np.exp(-age * poles) @ weights)[:, None]
 
-        # Banks that differ only in what they hold share their readings.
-        key = ("emission", id(self._readings), base, kernel, step)
-        return self.pieces.shared(key, find)[:, None]
+        weights = self.pieces.shared(("emission", id(self._readings), base, kernel, step), find)
+        return np.zeros(weights.shape) if self.mute else weights
+
+    def _poles(self, base: int) -> np.ndarray:
+        return self.lattice.poles(self.layout(base))[:, None] + self.tempering
+
+    def _carried(self, base: int, later: int) -> np.ndarray:
+        """Return the matrix that takes the modes of one base to a later one."""
+        poles = self._poles(later)
+        if not base:
+            return np.zeros((len(poles), 0))
+        carried = self.lattice.carry(self.layout(base), self.layout(later))
+        return carried * np.exp(poles * (self._time(base) - self._time(later)))
+
+    def _moments(self, base: int, later: int) -> np.ndarray:
+        """Return the moments that the steps after `base` give to the modes of a later base."""
+        poles, steps = self._poles(later), slice(base + 1, later + self.window)
+        decay = np.exp(poles * (self.pieces.timeline.times[steps] - self._time(later)))
+        return decay[..., None] * exponential_moments(poles * self.pieces.sizes[steps])
 
     def _time(self, base: int) -> float:
         return self.pieces.timeline.times[base + self.window - 1]

@@ -20,9 +20,9 @@ TAYLOR = np.triu(1 / factorial(np.abs(POWERS - POWERS[:, None])))
 
 def kernel_moments(kernel: Kernel, gaps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return the moments by order, step and power, of steps that end `gaps` before the last."""
-    moments = kernel.scaled(0, gaps[:, None] + sizes[:, None] * REMAINING) @ SLOPES
+    moments = kernel.scaled_after_zero(0, gaps[:, None] + sizes[:, None] * REMAINING) @ SLOPES
     # Near the singularity, integrate by parts until the power is used up.
-    moments[:, -1:] = kernel.scaled(POWERS, sizes[-1:, None]) * FACTORIALS
+    moments[:, -1:] = kernel.scaled_after_zero(POWERS, sizes[-1:, None]) * FACTORIALS
     (near,) = (gaps[:-1] < NEAR * sizes[:-1]).nonzero()
     if len(near):
         gap, size = gaps[near, None], sizes[near, None]

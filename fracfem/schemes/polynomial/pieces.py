@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,19 @@ from fracfem.schemes.grids import Timeline
 
 # Backward differences of a higher degree are too unstable.
 TOP_DEGREE = 5
+# That degree hardly damps what a drift carries at the mesh's own scale. This one does.
+CALM_DEGREE = 4
 # The estimate of the error takes one degree more, and so this many increments.
 WIDTH = TOP_DEGREE + 1
 POWERS = np.arange(1, WIDTH + 1)
 LOWER = np.tri(WIDTH + 1)
 # Two steps count as equal if they differ by so many roundings of the time, and by this share.
 ROUNDINGS, SAME_SIZE = 4, 1e-10
+# Most sizes are a power of this times one length, and their ratios are that to the second figure.
+RUNG, ON_RUNG = 2 ** (1 / 8), 1e-12
+# The power of a ratio of ages by which the further degree counts: 0 suits a smooth u, and 0.8 one
+# that is singular at the last break.
+DISTRUST = 0.3
 
 
 class Stencil(NamedTuple):
@@ -32,11 +39,11 @@ class Stencil(NamedTuple):
     errors: np.ndarray
     # The increment that the polynomial through the earlier values foretells.
     forecasts: np.ndarray
-    # The second derivative by x.
+    # The second derivative by x, as one row.
     curvature: np.ndarray
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def stencil_of(ratios: tuple[float, ...]) -> Stencil:
     """Return the stencil of a step, given the sizes of the earlier ones as shares of its own."""
     count = len(ratios) + 1
@@ -55,7 +62,13 @@ def stencil_of(ratios: tuple[float, ...]) -> Stencil:
     shares[1:count] = 1 / (reaches[1:] * (1 / reaches).cumsum()[:-1])
     forecasts = -misses
     forecasts[:, 0] = 0.0
-    return Stencil(polynomials, misses * shares[:, None], forecasts, 2 * differences[1])
+    return Stencil(polynomials, misses * shares[:, None], forecasts, 2 * differences[1:2])
+
+
+def _on_rung(ratio: float) -> float:
+    """Return the power of `RUNG` that a ratio is but for rounding, so that stencils recur."""
+    nearest = RUNG ** round(math.log(ratio, RUNG))
+    return nearest if abs(ratio - nearest) < ON_RUNG * ratio else ratio
 
 
 def _products(places: list[float]) -> np.ndarray:
@@ -72,18 +85,21 @@ def _products(places: list[float]) -> np.ndarray:
 class Pieces:
     """Holds the degree and the polynomials of every step so far, and of the one being tried.
 
-    `own` has the polynomials of the scheme, and `sharper` those of one degree more.
+    `own` has the polynomials of the scheme, `sharper` those of one degree more, and `calmer` those
+    of at most `CALM_DEGREE`.
     """
 
-    def __init__(self, timeline: Timeline) -> None:
-        self.timeline = timeline
+    def __init__(self, timeline: Timeline, *, waves: bool = False) -> None:
+        self.timeline, self.waves = timeline, waves
         room = len(timeline.times)
         self.degrees, self.depths = np.zeros((2, room), int)
         self.sizes = np.zeros(room)
-        self.own, self.sharper = np.zeros((2, room, WIDTH, WIDTH))
-        self._shared: dict[Hashable, np.ndarray] = {}
+        self.own, self.sharper, self.calmer = np.zeros((3, room, WIDTH, WIDTH))
+        # The time of the last break, once two steps have followed it.
+        self._origin = 0.0
+        self._shared: dict[Hashable, Any] = {}
 
-    def shared(self, key: Hashable, find: Callable[[], np.ndarray]) -> np.ndarray:
+    def shared[T](self, key: Hashable, find: Callable[[], T]) -> T:
         """Return what `find` gives for the step being tried. Several histories ask for the same."""
         found = self._shared.get(key)
         if found is None:
@@ -93,7 +109,7 @@ class Pieces:
     def propose(self, step: int, time: float, degree: int, depth: int) -> Stencil:
         """Set a step's end and degree. u is smooth over `depth` steps, this one included."""
         if step == len(self.sizes):
-            for name in ("degrees", "depths", "sizes", "own", "sharper"):
+            for name in ("degrees", "depths", "sizes", "own", "sharper", "calmer"):
                 kept = getattr(self, name)
                 setattr(self, name, np.concatenate([kept, np.zeros_like(kept)]))
         self.timeline.propose(step, time)
@@ -102,11 +118,29 @@ class Pieces:
         if abs(size - before) <= min(ROUNDINGS * math.ulp(time), SAME_SIZE * size):
             size = before
         self.sizes[step], self.degrees[step], self.depths[step] = size, degree, depth
-        stencil = stencil_of(tuple((self.sizes[step - depth + 1 : step][::-1] / size).tolist()))
+        earlier = self.sizes[step - depth + 1 : step].tolist()
+        stencil = stencil_of(tuple([_on_rung(each / size) for each in reversed(earlier)]))
         self.own[step] = stencil.polynomials[degree]
-        self.sharper[step] = stencil.polynomials[min(degree + 1, depth)]
+        self.calmer[step] = stencil.polynomials[min(degree, CALM_DEGREE)]
+        further = stencil.polynomials[min(degree + 1, depth)] - self.own[step]
+        self.sharper[step] = self.own[step] + self._trust(step) * further
         self._shared.clear()
         return stencil
+
+    def _trust(self, step: int) -> float:
+        """Return the share by which a step's polynomial is sharpened.
+
+        The further degree rests on an older value. Soon after a break u is rougher there than in
+        the step, and the whole of it would overrate the error. A wave begins smoothly.
+        """
+        times, degree = self.timeline.times, int(self.degrees[step])
+        if self.depths[step] == 1:
+            self._origin = float(times[max(step - 2, 0)])
+        if self.depths[step] <= degree:
+            return 0.0
+        power = 0.0 if self.waves else DISTRUST
+        oldest, newest = float(times[step - degree - 1]), float(times[step])
+        return (max(oldest - self._origin, 0.0) / (newest - self._origin)) ** power
 
     def slopes(self, steps: slice | int) -> np.ndarray:
         """Return the weights of the increments in the rate at the end of each of these steps."""

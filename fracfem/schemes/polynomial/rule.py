@@ -7,6 +7,7 @@ At whole orders these are the backward differentiation formulas for unequal step
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from fracfem.schemes.polynomial.bank import PieceBank
 from fracfem.schemes.polynomial.moments import kernel_moments
 from fracfem.schemes.polynomial.pieces import POWERS, TOP_DEGREE, WIDTH, Pieces
 from fracfem.schemes.rules import Anchor, Bank, Rule, Scheme
+
+type Kind = Literal["own", "sharper", "calmer"]
 
 
 @dataclass(frozen=True)
@@ -37,29 +40,35 @@ class Polynomials(Scheme):
 
 
 class PolynomialRule(Rule):
-    """Gives the derivatives of the `pieces`' own polynomials, or else of the `sharper` ones."""
+    """Gives the derivatives of one `kind` of the `pieces`' polynomials."""
 
     name = Polynomials.name
 
-    def __init__(
-        self, pieces: Pieces, *, sharper: bool = False, estimates: bool = False, waves: bool = False
-    ) -> None:
+    def __init__(self, pieces: Pieces, kind: Kind = "own", *, estimates: bool = False) -> None:
         """With `estimates`, its histories serve the sharper rule too."""
         super().__init__(pieces.timeline)
-        self.pieces, self._is_sharper = pieces, sharper
-        self._estimates, self._waves = estimates, waves
+        self.pieces, self._kind, self._is_sharper = pieces, kind, kind == "sharper"
+        self._estimates = estimates
 
     def sharpened(self) -> "PolynomialRule":
         """Return the rule of one degree more, which reads the same histories."""
-        return PolynomialRule(self.pieces, sharper=True)
+        return PolynomialRule(self.pieces, "sharper")
+
+    def for_errors(self) -> "PolynomialRule":
+        """Return the rule that carries this one's error along.
+
+        A faint ripple that the scheme keeps alive would, by the same formula, drive its own error
+        in resonance, to thirty times its size. A wave's steps are limited so that it has none.
+        """
+        return self if self.pieces.waves else PolynomialRule(self.pieces, "calmer")
 
     def share_of_tolerance(self, step: int) -> float:
         # In a wave, an error in u is one in its rate, which lasts to the end.
-        return self.timeline.size(step) / self.timeline.end if self._waves else 1.0
+        return self.timeline.size(step) / self.timeline.end if self.pieces.waves else 1.0
 
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         (step,) = steps.tolist()  # the steps after it are not known
-        key = ("weights", kernel, step, first, self._is_sharper)
+        key = ("weights", kernel, step, first, self._kind)
         return self.pieces.shared(key, lambda: self._weights(kernel, step, first))
 
     def _weights(self, kernel: Kernel, step: int, first: int) -> np.ndarray:
@@ -81,7 +90,7 @@ class PolynomialRule(Rule):
         """
         steps = slice(first, first + moments.shape[1])
         own, sizes = self.pieces.own[steps], self.pieces.sizes[steps, None]
-        polynomials = self.pieces.sharper[steps] if self._is_sharper else own
+        polynomials = getattr(self.pieces, self._kind)[steps]
         if not rates:
             return _through(moments, polynomials)
         weights = _through_rates(moments, polynomials, self.pieces.slopes(steps))

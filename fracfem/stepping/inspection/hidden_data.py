@@ -33,7 +33,8 @@ def warn_of_hidden_data(run: Run) -> None:
     with np.errstate(all="ignore"):
         state[equation.fixed] = np.nan_to_num(equation.boundary_values(survey.end))
         equation.clock.set(run.t)
-        contrast = spreads.contrast(np.maximum(*map(spreads.extremes_of, (state, equation.u))))
+        before, after = spreads.extents_of(state), spreads.extents_of(equation.u)
+        contrast = spreads.contrast(spreads.joined(before, after, asked=True))
         jumps = np.union1d(survey.switches, survey.jumps)
         if len(found := _mistimed(survey, jumps, times, contrast)):
             _warn("jump", found[0])

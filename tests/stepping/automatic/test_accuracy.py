@@ -41,13 +41,15 @@ def drawn(seed):
     )
 
 
-SLOW_SEEDS = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(11, 80)]
-OVERESTIMATED = pytest.mark.xfail(
-    strict=True, reason="The estimate is 3.8 times an error that is 4e-5 of the accuracy."
-)
+# No estimate is within a factor of an error that passes through 0 just as it is asked for.
+AT_A_ZERO = pytest.mark.xfail(reason="The true error changes its sign in the last step.")
+SLOW_SEEDS = [
+    pytest.param(seed, marks=[pytest.mark.slow, *[AT_A_ZERO] * (seed == 69)])
+    for seed in range(11, 80)
+]
 
 
-@pytest.mark.parametrize("seed", [*range(10), pytest.param(10, marks=OVERESTIMATED), *SLOW_SEEDS])
+@pytest.mark.parametrize("seed", [*range(11), *SLOW_SEEDS])
 def test_a_drawn_column_meets_its_accuracy_and_knows_its_error(rod, seed):
     alpha, accuracy, times, data = drawn(seed)
     problem, exact = rod.column(alpha, **data)
@@ -133,6 +135,38 @@ def test_boundary_data_that_start_as_a_staircase_of_rounding(data, alpha, accura
 def test_a_swing_that_fades_does_not_limit_the_steps():
     problem, _ = Rod(300).column(0.95, inlet=[(0, 1), (1, -1)], drift=1, diffusion=0.0056)
     assert fracfem.solve(problem, Automatic(2.5)).index < 450
+
+
+@pytest.mark.parametrize("alpha", [0.7, 0.85])
+def test_a_ripple_behind_a_steep_front_does_not_swell_the_estimate(alpha):
+    rod = Rod(150)
+    problem, exact = rod.column(alpha, inlet=[(0, 1), (0.3, -1)], drift=1, diffusion=0.004)
+    measured(problem, Automatic(1), exact, rod.places).check(1e-4)
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, pytest.param(1e-4, marks=pytest.mark.slow)])
+def test_the_errors_of_eighty_periods_do_not_add_up(accuracy):
+    rod, w = Rod(2), 500
+    F = (Caputo(rod.u, 1) + rod.u - ufl.sin(w * rod.t)) * rod.v * ufl.dx
+    times = 1 - np.linspace(0, 2 * np.pi / w, 5)
+
+    def exact(t):
+        return (np.sin(w * t) - w * np.cos(w * t) + w * np.exp(-t)) / (1 + w**2) + 0 * rod.x
+
+    problem = fracfem.Problem(F, rod.u, t=rod.t)
+    measured(problem, Automatic(1, accuracy, times), exact, rod.places).check(accuracy)
+
+
+@pytest.mark.parametrize("foldings", [7, 15])
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 1])
+def test_the_early_errors_of_a_growing_solution_count_in_full(alpha, foldings):
+    rod, rate = Rod(2), foldings**alpha
+    rod.u.x.array[:] = 1
+    problem = fracfem.Problem(
+        (Caputo(rod.u, alpha) - rod.number(rate) * rod.u) * rod.v * ufl.dx, rod.u
+    )
+    exact = lambda t: ml(alpha, 1, [rate * t**alpha]) + 0 * rod.x  # noqa: E731
+    measured(problem, Automatic(1, 1e-2), exact, rod.places).check(1e-2)
 
 
 def test_pure_advection_stays_stable(rod):

@@ -1,5 +1,7 @@
 """What a user changes between two steps, which automatic steps take for a jump in the data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fracfem.assembly.watching import Watch
@@ -23,10 +25,10 @@ class Changes:
         self.may_move_boundary = not constraints.declared or bool(Watch.among(given))
         self._warned = self.has_rewritten_the_past = False
 
-    def is_edited(self, stepper: Stepper, time: float, allowed: np.ndarray) -> bool:
+    def is_edited(self, stepper: Stepper, time: float, allowed: Callable[[], list[float]]) -> bool:
         """Tell whether u or its boundary values differ from the last step's. Collective.
 
-        `allowed` is the error that each subfield may have.
+        `allowed` gives the error that each subfield may have.
         """
         equation = self._equation
         equation.fill_ghosts()
@@ -35,12 +37,12 @@ class Changes:
             edit -= stepper.increment
         if self.may_move_boundary:
             edit[equation.fixed] = equation.boundary_values(time) - equation.u[equation.fixed]
-        edits, sizes, moves = equation.subfields.largest(edit, equation.u, stepper.increment)
-        edited = edits > ROUNDING * np.maximum(sizes, moves)
-        if edited.any() and not self.has_rewritten_the_past:
+        table = equation.subfields.largest(edit, equation.u, stepper.increment)
+        edited = [change > ROUNDING * max(size, move) for change, size, move in table.T.tolist()]
+        if any(edited) and not self.has_rewritten_the_past:
             edit[equation.fixed] = 0.0
-            self._check_edit(edited & (equation.subfields.largest(edit)[0] > allowed))
-        return bool(edited.any())
+            self._check_edit(edited & (equation.subfields.largest(edit)[0] > allowed()))
+        return any(edited)
 
     def _check_edit(self, large: np.ndarray) -> None:
         """Warn of a large edit under a memory, where it has no limit as the steps shorten."""

@@ -1,5 +1,7 @@
 """Choosing each step and its degree, so that the times asked for get their accuracy."""
 
+import math
+
 import numpy as np
 
 from fracfem.errors import InputError, RunError, warn
@@ -7,16 +9,18 @@ from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import Automatic
 from fracfem.schemes.polynomial.rule import PolynomialRule
 from fracfem.solvers.failures import StepFailure
-from fracfem.stepping.control.automatic import promise, sizing, stability, tolerances
+from fracfem.stepping.control.automatic import promise, sizing, tolerances
+from fracfem.stepping.control.automatic.budget import Budget
 from fracfem.stepping.control.automatic.changes import Changes
 from fracfem.stepping.control.automatic.course import Course
-from fracfem.stepping.control.automatic.fading import Fading
+from fracfem.stepping.control.automatic.fading import Fading, Moment
 from fracfem.stepping.control.automatic.global_error import GlobalError
 from fracfem.stepping.control.automatic.growth import Growth
-from fracfem.stepping.control.automatic.local_error import ROUNDING, LocalError, Verdict, overshoot
+from fracfem.stepping.control.automatic.local_error import ROUNDING, Verdict
 from fracfem.stepping.control.automatic.lookout import Lookout
 from fracfem.stepping.control.automatic.pace import Pace
-from fracfem.stepping.control.automatic.spreads import FINEST, Spreads
+from fracfem.stepping.control.automatic.referee import Referee
+from fracfem.stepping.control.automatic.spreads import FINEST, Spreads, gain
 from fracfem.stepping.control.automatic.stops import Break
 from fracfem.stepping.control.fixed import Control, Saved
 from fracfem.stepping.histories import Histories
@@ -32,10 +36,6 @@ AFTER_FAILURE = 0.25
 NOISE = 1e-9
 # Within so many first steps' lengths of a break, no shorter step can help.
 FIRST_LENGTHS = 50
-# So many steps' lengths after a break, the error has stopped swinging of its own accord.
-SETTLED_AGE = 20
-# A higher degree's error is underrated if it rests on steps so many times longer than the last.
-FAR = 2.5
 # A run is stuck if so many steps have advanced the time by less than this share of it.
 STUCK_STEPS, STUCK_SHARE = 2000, 1e-4
 # The start counts as a jump of the data.
@@ -66,16 +66,16 @@ class AutomaticControl(Control):
         self._equation, self._histories, self._grid = equation, histories, grid
         self._pieces, self._follows = rule.pieces, settings.follows_accuracy
         self._spreads = Spreads(equation)
-        is_system = int((~self._spreads.algebraic).sum()) > 1
+        is_system = self._spreads.algebraic.count(False) > 1
         self._fading = Fading(equation.derivatives, is_system=is_system)
         self._tolerance = tolerances.step_tolerance(grid.accuracy, self._fading.order)
-        self._local = LocalError(equation, self._spreads, self._fading, grid.end)
+        self._referee = Referee(equation, rule.pieces, grid, self._spreads, self._fading)
+        self._budget = Budget(grid, self._spreads, self._fading, self._tolerance)
         self._global = GlobalError(equation, histories, rule)
         self._changes = Changes(equation)
         self._growth = Growth(equation, self._fading.order)
-        self._safe = stability.safe_degree(self._fading.order)
         self._solve_tolerances = [0.0]
-        self._pace = Pace.starting(self._spreads.extremes_of(equation.u))
+        self._pace = Pace.starting(self._spreads.extents_of(equation.u))
         # The last step that was solved and the pace after it, until the step is known to be kept.
         self._solved: tuple[int, Pace] | None = None
         self.estimated_error = 0.0
@@ -89,17 +89,16 @@ class AutomaticControl(Control):
     def prepare(self, stepper: Stepper, changed: bool) -> bool:
         self._settle(stepper.index)
         if stepper.index == 0:  # the user may have set other initial data, or other constants
-            self._pace = Pace.starting(self._spreads.extremes_of(self._equation.u))
+            self._pace = Pace.starting(self._spreads.extents_of(self._equation.u))
             changed |= self._changes.may_move_boundary
         start = float(self._timeline.times[stepper.index])
         if stepper.index:
-            allowed = self._grid.accuracy * self._spreads.scales(self._pace.extremes)
-            changed |= self._changes.is_edited(stepper, start, allowed)
+            changed |= self._changes.is_edited(stepper, start, self._allowed_errors)
         stepper.prepare(changed)
         self._pace.changes = self._pace.changes + 1 if changed else 0
         if changed and self._changes.counts_as_jump(self._pace.changes):
             self._look_ahead()
-            self._pace.promised = 0.0
+            self._pace.promised = [0.0] * len(self._pace.promised)
             self._lookout.restart(
                 self._pace, stepper.index + 1, Break(start, 1.0, start), self._tolerance
             )
@@ -108,7 +107,7 @@ class AutomaticControl(Control):
     def advance(self, stepper: Stepper, changed: bool) -> None:
         step = stepper.index + 1
         start, plan = float(self._timeline.times[step - 1]), self._pace.copy()
-        self._lookout.stops.weigh(self._spreads.contrast(plan.extremes))
+        self._lookout.stops.weigh(self._spreads.contrast(plan.extents))
         if found := START if step == 1 else self._lookout.stops.break_at(start):
             self._lookout.restart(plan, step, found, self._tolerance)
         if step == 1 and (peak := self._lookout.peak_ahead(plan)):
@@ -117,9 +116,9 @@ class AutomaticControl(Control):
         rejected: list[Verdict] = []
         while True:
             end = self._lookout.clear_end(plan, step, self._timeline.times)
-            pace, cause = plan.copy(), ""
+            pace, moment, cause = plan.copy(), self._lookout.moment(plan, start, end), ""
             try:
-                verdict = self._try(stepper, pace, start, end)
+                verdict = self._try(stepper, pace, moment)
             except StepFailure as failure:
                 if failure.cure:  # no shorter step would help
                     raise
@@ -129,7 +128,7 @@ class AutomaticControl(Control):
                     rejected.append(verdict)
                     self._shorten(plan, step, start, end, rejected)
                 elif step > 1 or not self._shortens_for_growth(plan, end):
-                    self._keep(stepper, pace, start, end, verdict)
+                    self._keep(stepper, pace, start, moment, verdict)
                     return
             self.rejected += 1
             if cause and end - start <= 1.5 * sizing.shortest(start, self._grid.end):
@@ -160,7 +159,7 @@ class AutomaticControl(Control):
             depths=pieces.depths[:count].copy(),
             tolerances=np.array(self._solve_tolerances),
             breaks=np.intersect1d([each.time for each in self._lookout.stops.breaks], times[:-1]),
-            contrast=self._spreads.contrast(self._pace.extremes),
+            contrast=self._spreads.contrast(self._pace.extents),
         )
 
     def state(self, index: int) -> Saved:
@@ -175,7 +174,7 @@ class AutomaticControl(Control):
         }
 
     def vectors(self) -> list[np.ndarray]:
-        return [*self._local.vectors(), *self._global.vectors()]
+        return [*self._referee.vectors(), *self._global.vectors()]
 
     def restore(self, state: Saved) -> None:
         times, degrees, depths, self._solve_tolerances = state["steps"]
@@ -188,17 +187,21 @@ class AutomaticControl(Control):
     def resume(self, state: Saved) -> None:
         self._global.resume()
 
+    def _allowed_errors(self) -> list[float]:
+        return [self._grid.accuracy * scale for scale in self._spreads.scales(self._pace.extents)]
+
     def _look_ahead(self) -> None:
         """Survey the data, as the constants in them now stand."""
         self._lookout = Lookout(self._equation, self._grid, self._fading)
-        self._lookout.stops.weigh(self._spreads.contrast(self._pace.extremes))
+        self._lookout.stops.weigh(self._spreads.contrast(self._pace.extents))
 
     def _take_promise(self, plan: Pace, stepper: Stepper, peak: promise.Peak) -> None:
-        """Spare the steps the noise or the rounding of data that have yet to begin."""
+        """Spare the steps the noise, rounding or far tail of data that have yet to begin."""
         parts = (self._equation, self._histories, self._pieces, stepper)
-        spreads = promise.promised_spreads(*parts, peak) * ~self._spreads.algebraic
-        plan.promised = spreads * (1.0 if peak.noisy else min(FINEST / self._tolerance, 1.0))
-        plan.noise = ROUNDING * FINEST * spreads
+        spreads = promise.promised_spreads(*parts, peak) * ~np.array(self._spreads.algebraic)
+        share = 1.0 if peak.noisy else min(max(promise.DAWN, FINEST / self._tolerance), 1.0)
+        plan.promised = (share * spreads).tolist()
+        plan.noise = (ROUNDING * FINEST * spreads).tolist()
 
     def _settle(self, index: int) -> None:
         """Take in the step that was solved last, now that it has been kept."""
@@ -208,48 +211,27 @@ class AutomaticControl(Control):
                 self._global.accept()
         self._solved = None
 
-    def _try(self, stepper: Stepper, pace: Pace, start: float, end: float) -> Verdict | None:
+    def _try(self, stepper: Stepper, pace: Pace, moment: Moment) -> Verdict | None:
         """Solve a step, bring `pace` to its end, and judge it unless it is one of the first two."""
-        equation, step = self._equation, stepper.index + 1
+        step = stepper.index + 1
         depth, degree = pace.depth(step), pace.degree
-        stencil = self._pieces.propose(step, end, degree, depth)
+        stencil = self._pieces.propose(step, moment.time, degree, depth)
         self._histories.replan()
         tolerance = self._tolerance / pace.margin
         faded = tolerance / max(min(pace.weight, 1.0), TINY)
         to_solver = tolerances.solve_tolerance(faded) if self._follows else 1.0
         self._solve_tolerances[step:] = [to_solver]
         stepper.attempt(to_solver, stencil.forecasts[: min(degree + 1, depth)])
-        before = pace.extremes
-        present = self._spreads.extremes_of(equation.previous + stepper.increment)
-        if not np.isfinite(present).all():
+        before = pace.extents
+        present = self._spreads.extents_of(self._equation.previous + stepper.increment)
+        if not all(math.isfinite(extent.spread) for extent in present):
             raise StepFailure("the solution is not finite")
-        self._local.put(step, stepper.increment, self._pieces)
-        pace.extremes = self._spreads.joined(before, present, asked=pace.asked)
+        self._referee.put(step, stepper.increment)
+        pace.extents = self._spreads.joined(before, present, asked=pace.asked)
         if depth == 1:
-            pace.trusted = pace.extremes
+            pace.trusted = pace.extents
             return None
-        degrees = [d for d in (degree - 1, degree, degree + 1) if 1 <= d <= depth - 1]
-        slack = self._lookout.slack(before, pace.extremes, start, end)
-        scales = self._spreads.scales(pace.extremes)
-        to_come = np.maximum(pace.promised / (scales + FINEST * pace.promised + TINY), 1.0)
-        allowed = tolerance * np.maximum(to_come, slack)
-        moment = self._lookout.moment(pace, start, end)
-        verdict = self._local.verdict(step, stencil, degrees, moment, pace, allowed)
-        if equation.subfields.count == 1:
-            beyond = overshoot(pace, before, verdict, self._grid.limits) / self._grid.accuracy
-            beyond /= float(to_come[0])
-            for trial in (trial for trial in degrees if trial >= max(degree, 2)):
-                verdict.excesses[trial] = max(verdict.excesses[trial], beyond)
-        reach = end - self._timeline.times[step - min(degree + 2, depth)]
-        if reach > FAR * (degree + 2) * (end - start):
-            verdict.excesses.pop(degree + 1, None)
-        # A change of degree kinks a wave's rate. All degrees then err alike, and a lower one would
-        # only make the next kink worse.
-        is_free = degree <= self._safe or end - start < pace.limit / 2
-        lower = verdict.excesses.get(degree - 1, 0.0)
-        if self._fading.order > 1 and is_free and lower > verdict.excesses[degree] / 2:
-            del verdict.excesses[degree - 1]
-        return verdict
+        return self._referee.verdict(step, stencil, moment, pace, before, tolerance)
 
     def _is_good_enough(self, plan: Pace, verdict: Verdict, start: float, end: float) -> bool:
         if verdict.excesses[plan.degree] <= LIMIT:
@@ -259,9 +241,8 @@ class AutomaticControl(Control):
 
     def _shortens_for_growth(self, plan: Pace, end: float) -> bool:
         """Plan the first step anew, if it shows that its error will be magnified as any other."""
-        if plan.growth > 1 or (growth := self._growth.of_small_errors(self._grid.end)) <= LIMIT:
+        if plan.foldings or not self._growth.foresee(plan, self._grid.end):
             return False
-        plan.growth = growth
         self._lookout.restart(plan, 1, START, self._tolerance)
         plan.size = min(plan.size, end)
         return True
@@ -280,50 +261,39 @@ class AutomaticControl(Control):
         lower = {d: excess for d, excess in last.excesses.items() if d <= plan.degree}
         sizing.plan_step(plan, lower, size, self._fading.order, self._grid.end)
         plan.size = min(plan.size, sizing.SAFETY * size)
-        stays = len(tries) > 2 and last.errors > tries[-3].errors / 4
-        noisy = (last.errors > last.allowed) & (last.errors < NOISE * plan.extremes.max(axis=0))
-        if (noisy & stays).any():
-            plan.noise = np.where(noisy & stays, 2 * last.errors, plan.noise)
+        noise = _noise_seen(plan, last, tries[-3]) if len(tries) > 2 else plan.noise
+        if noise != plan.noise:
+            plan.noise = noise
         elif size <= 1.5 * self._least_size(start):  # the data have jumped unforeseen, or u has
             plan.restart(step, start, size, self._lookout.steady_until(start))
 
     def _keep(
-        self, stepper: Stepper, pace: Pace, start: float, end: float, verdict: Verdict | None
+        self, stepper: Stepper, pace: Pace, start: float, moment: Moment, verdict: Verdict | None
     ) -> None:
         """Find the error so far, and plan the next step."""
-        step, grid, spreads = stepper.index + 1, self._grid, self._spreads
-        asks = self._lookout.stops.asks_within(start, end)
-        slight = verdict.allowed * (not asks) if verdict else np.array(np.inf)
-        moment = self._lookout.moment(pace, start, end)
-        gain = spreads.gain(self._pace.extremes, pace.extremes)
-        pace.growth = self._growth.after(pace, step, moment, gain, grid.end - end)
+        step, end, size = stepper.index + 1, self._grid.end, moment.size
+        asks = self._lookout.stops.asks_within(start, moment.time)
+        slight = [math.inf] * len(pace.extents)
+        if verdict:
+            slight = [0.0 if asks else finding.allowed for finding in verdict.findings]
+        grown = gain(self._pace.extents, pace.extents)
+        pace.growth = self._growth.after(pace, step, moment, grown, end - moment.time)
         errors, bends = self._global.find(step, stepper.increment, slight)
-        scales = spreads.scales(pace.extremes)
-        scales = np.maximum(scales, spreads.floors(pace.extremes) / grid.accuracy) + TINY
-        if end < grid.end:  # the last estimate rests on no promise
-            scales = np.maximum(scales, pace.promised)
+        scales = self._budget.scales(pace, moment.time)
         if asks:
-            pace.asked, pace.worst = True, np.maximum(pace.worst, errors)
-        pace.estimate = float((pace.worst / scales).max())
-        pace.size = end - start if step > pace.first_step else max(end - start, pace.size)
+            pace.asked, pace.worst = True, list(map(max, pace.worst, errors))
+        pace.estimate = max(error / scale for error, scale in zip(pace.worst, scales, strict=True))
+        pace.size = size if step > pace.first_step else max(size, pace.size)
         if verdict is None:
             pace.size *= 1 if step == pace.first_step else 2
         else:
-            left = self._fading.left(moment.age, moment.span, verdict.moved)
-            left = np.where(self._local.waiting(pace), verdict.weights, left)
-            share = float((errors * left / scales).max()) / grid.accuracy
-            to_come = self._tolerance / grid.accuracy * (grid.end - start) / moment.size
-            pace.tightening = tolerances.tightened(
-                pace.tightening, share, to_come, end / grid.end, may_relax=bool(left.max() > 0.5)
-            )
-            pace.weight = float(verdict.weights.max())
-            if pace.degree > self._safe:
-                swings = (bends > stability.SWING * errors) & (errors * left > verdict.allowed)
-                swings &= moment.age > SETTLED_AGE * moment.size
-                stability.watch_swings(pace, moment.size, float((swings * bends / scales).max()))
-            sizing.plan_step(pace, verdict.excesses, moment.size, self._fading.order, grid.end)
+            self._budget.steer(pace, moment, verdict, (errors, bends), scales)
+            pace.weight = max(finding.weight for finding in verdict.findings)
+            sizing.plan_step(pace, verdict.excesses, size, self._fading.order, end)
+            if self._fading.order <= 1:  # a wave's steps would make up for the wait too abruptly
+                sizing.wait_to_grow(pace, moment, verdict.excesses)
         self._solved, self.estimated_error = (step, pace), pace.estimate
-        self.count_of_vectors = self._global.count + len(self._local.vectors())
+        self.count_of_vectors = self._global.count + self._referee.count
 
     def _check_progress(self, step: int, start: float) -> None:
         if step > STUCK_STEPS and start < self._timeline.times[step - STUCK_STEPS] * (
@@ -332,9 +302,18 @@ class AutomaticControl(Control):
             raise self._failure(start, f"the last {STUCK_STEPS:,} steps have hardly moved")
 
     def _failure(self, start: float, cause: str) -> RunError:
-        size = self._pace.extremes.max()
+        size = max(extent.size for extent in self._pace.extents)
         return RunError(
             f"Automatic steps cannot go on at t = {start:.10g}: {cause}. The largest |u| was "
             f"{size:.3g}. If the solution blows up there, end the run earlier. Otherwise check "
             "that the data are finite there, and smooth any term that switches with u."
         )
+
+
+def _noise_seen(pace: Pace, last: Verdict, earlier: Verdict) -> list[float]:
+    """Return the pace's noise, raised where two shorter tries have not lessened a tiny error."""
+    parts = zip(last.findings, earlier.findings, pace.extents, pace.noise, strict=True)
+    return [
+        2 * now.error if max(now.allowed, then.error / 4) < now.error < NOISE * extent.size else old
+        for now, then, extent, old in parts
+    ]

@@ -9,8 +9,7 @@ That holds while the data stay as they are, so T ends when they move on.
 
 import math
 from collections.abc import Sequence
-
-import numpy as np
+from typing import NamedTuple
 
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.schemes.checks import TINY
@@ -19,8 +18,20 @@ from fracfem.stepping.control.automatic.stability import OSCILLATING
 # Errors count in full from this share of the time to the next aim. The second figure is for
 # problems that may oscillate for long, and then keep their errors.
 HORIZON, WARY_HORIZON = 0.1, 1e-3
+# At order 1 a front carries its errors along, but a memory smears them. So the horizon grows to the
+# whole of that time as the order falls to this.
+FORGETFUL = 0.5
 # What has moved is at most so many times t² u″.
 MOVED = 4.0
+
+
+class Moment(NamedTuple):
+    """A step's end and size. Its `age`, and the `span` to the next aim, count from a break."""
+
+    time: float
+    size: float
+    age: float
+    span: float
 
 
 class Fading:
@@ -34,30 +45,31 @@ class Fading:
         self._power = 1 - max(order.high for order in singular) if plain and singular else 1.0
         wary = self.order > 1 or (is_system and self.order >= OSCILLATING)
         self._horizon = WARY_HORIZON if wary else HORIZON
+        if not wary and not any(field.reading.kernel.tempering for field in derivatives):
+            self._horizon **= max(self.order - FORGETFUL, 0.0) / (1 - FORGETFUL)
 
     def first_size(self, span: float, tolerance: float) -> float:
         """Return a first step so short that it may be wholly wrong. The next aim is `span` away."""
         return span * self._horizon * min(tolerance, 1.0) ** (1 / self._power)
 
-    def weights(self, age: float, span: float, moved: np.ndarray) -> np.ndarray:
-        """Return the weight of each subfield's error, given the share of it that has `moved`."""
-        share = min(age / (span * self._horizon), 1.0)
-        return np.minimum(share ** (1 - self.order), share**self._power / (moved + TINY))
+    def weight(self, moment: Moment, moved: float) -> float:
+        """Return the weight of a subfield's error, given the share of it that has `moved`."""
+        share = min(moment.age / (moment.span * self._horizon), 1.0)
+        return min(share ** (1 - self.order), share**self._power / (moved + TINY))
 
-    def left(self, age: float, span: float, moved: np.ndarray) -> np.ndarray:
+    def left(self, moment: Moment, moved: float) -> float:
         """Return the share of the error so far that may be left at the next aim."""
-        share = min(age / span, 1.0)
-        return np.minimum(share ** max(1 - self.order, 0), share**self._power / (moved + TINY))
+        share = min(moment.age / moment.span, 1.0)
+        return min(share ** max(1 - self.order, 0), share**self._power / (moved + TINY))
 
 
-def moved_share(
-    curvatures: np.ndarray, errors: np.ndarray, scales: np.ndarray, steps_old: float, degree: int
-) -> np.ndarray:
-    """Return the share of its scale that each subfield has moved in a way that fades.
+def moved_share(curvature: float, error: float, scale: float, moment: Moment, degree: int) -> float:
+    """Return the share of its scale that a subfield has moved in a way that fades.
 
-    `steps_old` is the age in units of the step. The errors of a u that does not look alike on every
-    scale, such as an oscillation, are larger than its curvature foretells, and do not fade.
+    The errors of a u that does not look alike on every scale, such as an oscillation, are larger
+    than its curvature foretells, and do not fade.
     """
-    moved = np.minimum(MOVED * curvatures * steps_old**2, scales)
+    steps_old = moment.age / moment.size
+    moved = min(MOVED * curvature * steps_old**2, scale)
     foretold = moved * math.factorial(degree) / steps_old ** (degree + 1)
-    return moved / (scales + TINY) / np.maximum(errors / (foretold + TINY), 1.0) ** 2
+    return moved / (scale + TINY) * (1 / max(error / (foretold + TINY), 1.0)) ** 2

@@ -1,8 +1,8 @@
 """The error in time, carried along with u.
 
 The corrected solution u + e meets the equations with derivatives of one degree more. The small e
-takes the scheme's own, stable formula, and a history of two digits. One correction by the Jacobian
-at hand then gives e at each step. It counts the error of the solves too.
+takes a stable formula, and a history of two digits. One correction by the Jacobian at hand then
+gives e at each step. It counts the error of the solves too.
 """
 
 from functools import cache
@@ -31,7 +31,7 @@ class GlobalError:
     """Finds e at the end of a solved step, and remembers it once the step is accepted."""
 
     def __init__(self, equation: Equation, histories: Histories, rule: PolynomialRule) -> None:
-        self._equation, self._rule, self._sharper = equation, rule, rule.sharpened()
+        self._equation, self._rule, self._sharper = equation, rule.for_errors(), rule.sharpened()
         self._pairs = histories.pairs
         # The error at the last step accepted, its change over that step, and the error just found.
         self._last, self._change, self._found = np.zeros((3, equation.layout.length))
@@ -48,7 +48,9 @@ class GlobalError:
         """The most solution-sized vectors that it has held at once."""
         return 3 + 2 * len(self._amounts) + sum(each.most_rows for each in self._histories)
 
-    def find(self, step: int, increment: np.ndarray, slight: np.ndarray) -> np.ndarray:
+    def find(
+        self, step: int, increment: np.ndarray, slight: list[float]
+    ) -> tuple[list[float], list[float]]:
         """Return the largest error by subfield after the step just solved, and second difference.
 
         Errors below `slight` need not be found well. It leaves the posed step spoilt. Collective.
@@ -57,7 +59,7 @@ class GlobalError:
         previous, assembled = equation.previous, system.assembled.copy()
         stored = {k: f.amount_of(previous + increment) for k, (f, *_) in self._amounts.items()}
         with equation.timers.history:
-            self._load(increment, stored)
+            boost = self._load(increment, stored)
         system.state.set(1.0, previous + self._last)
         smooth = self._rule.pieces.depths[step] > 2
         change = self._change * (sizes[step] / sizes[step - 1] if smooth else 0.0)
@@ -66,12 +68,13 @@ class GlobalError:
         try:
             for _ in range(MOST_CORRECTIONS):
                 correction, is_exact = equation.newton.correction_at(increment + change)
-                change += correction
+                change += boost * correction
                 np.add(self._last, change, out=self._found)
                 errors, corrections, bends = equation.subfields.largest(
                     self._found, correction, change - straight
-                )
-                if is_exact or not (corrections > settled * np.maximum(errors, slight)).any():
+                ).tolist()
+                sizes_left = zip(corrections, map(max, errors, slight), strict=True)
+                if is_exact or not any(last > settled * whole for last, whole in sizes_left):
                     break
         finally:
             system.state.set(1.0, previous)
@@ -80,11 +83,11 @@ class GlobalError:
             whole = increment.copy()
             nullspace.normalise(whole, previous + self._found)
             self._found += whole - increment
-            errors = equation.subfields.largest(self._found)[0]
+            errors = equation.subfields.largest(self._found)[0].tolist()
         for place, (field, _, found) in self._amounts.items():
             amount = field.amount_of(previous + increment + self._found) - stored[place]
             found[:] = np.where(np.isfinite(amount), amount, 0.0)
-        return np.array([errors, bends])
+        return errors, bends
 
     def accept(self) -> None:
         """Add the error that was found last to the histories."""
@@ -118,8 +121,13 @@ class GlobalError:
         for place, (field, last, _) in self._amounts.items():
             field.restored([last, *self._histories[place].arrays()])
 
-    def _load(self, increment: np.ndarray, stored: dict[int, np.ndarray]) -> None:
-        """Fill each derivative with the sharper one of u, plus the scheme's own of the error."""
+    def _load(self, increment: np.ndarray, stored: dict[int, np.ndarray]) -> float:
+        """Fill each derivative with the sharper one of u, plus that of the error.
+
+        Return the factor by which the step's Jacobian overrates their lead. Were the corrections
+        short by that, a slow oscillation of the error would grow from step to step.
+        """
+        boost = 1.0
         for place, (history, group) in enumerate(self._pairs):
             errors = self._histories[place]
             errors.readings = history.readings
@@ -127,11 +135,13 @@ class GlobalError:
             for index, field in enumerate(group):
                 sharp = history.terms_by(index, self._sharper)
                 own = errors.terms_by(index, self._rule)
+                boost = max(boost, history.terms(index).lead[0] / own.lead[0])
                 channels = sharp.known @ sharp.rows + own.known @ own.rows
                 channels += (sharp.lead - own.lead)[:, None] * new
                 if place in stored:
                     channels -= np.outer(own.lead, self._amounts[place][1])
                 field.load(Terms(_identity(len(channels)), channels, own.lead, own.reference))
+        return boost
 
     def _history(self, of_u: History, group: list[DerivativeField]) -> History:
         lattice, kernels = checked_lattice(KERNEL_TOLERANCE, 1), kernels_of(group)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fracfem.stepping.control.automatic.local_error import Moment
+from fracfem.stepping.control.automatic.fading import Moment
 from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.posing.equation import Equation
 
@@ -20,8 +20,10 @@ MOST_FOLDINGS = math.log(60)
 CANCELLED = 0.1
 # A spread that grows faster than this power of the time may be growing exponentially.
 BRISK = 1.1
-# The usual tolerance serves a linear problem that grows by up to this power of e.
-HARMLESS = 8.0
+# A rate may be a false alarm, as at an inlet. So it counts for at most so many powers of e, until
+# growth has been seen. A linear problem then tightens by the square of their number, over the next.
+MOST_AHEAD = 16.0
+HARMLESS = 4.0
 
 
 class Growth:
@@ -36,21 +38,35 @@ class Growth:
         """Return the factor after a solved step, in which a spread has grown `gain` times."""
         due = (step - pace.first_step) % GROWTH_STEPS == GROWTH_STEPS // 2
         if not self._equation.system.linear:
-            return self.of_small_errors(remaining) if due else pace.growth
+            return self._margin_for(self._foldings_ahead(remaining)) if due else pace.growth
         if due:
             self._rate = None
         if math.log(gain) * moment.age <= BRISK * moment.size or moment.age < 3 * moment.size:
-            return 1.0
+            return self._margin_for(pace.foldings)
         if self._rate is None:
             self._rate = _rate(self._equation)
         seen = math.log(gain) * remaining / moment.size
-        return max(min(seen, self._foldings(remaining, self._rate), MOST_RATE) / HARMLESS, 1.0) ** 2
+        foldings = min(seen, self._foldings(remaining, self._rate), MOST_RATE)
+        return max((foldings / HARMLESS) ** 2, self._margin_for(pace.foldings))
 
-    def of_small_errors(self, remaining: float) -> float:
-        """Return by how much the state just solved could magnify errors more than it does u."""
+    def foresee(self, pace: Pace, end: float) -> bool:
+        """Allow for the growth that the first step's solution shows. Tell whether there is any."""
+        if (foldings := self._foldings_ahead(end)) <= 1:
+            return False
+        pace.foldings, pace.growth = foldings, self._margin_for(foldings)
+        uncovered = foldings if self._equation.system.linear else foldings - MOST_FOLDINGS
+        pace.fading_time = end / max(uncovered, 1.0)
+        return True
+
+    def _foldings_ahead(self, remaining: float) -> float:
+        """Return by how many powers of e an error in the state just solved could grow."""
+        return min(self._foldings(remaining, _rate(self._equation)), MOST_AHEAD)
+
+    def _margin_for(self, foldings: float) -> float:
+        """Return the factor by which so much growth ahead tightens the steps."""
         if self._equation.system.linear:
-            return 1.0
-        return math.exp(min(self._foldings(remaining, _rate(self._equation)), MOST_FOLDINGS))
+            return 1 + foldings
+        return math.exp(min(foldings, MOST_FOLDINGS))
 
     def _foldings(self, time: float, rate: float) -> float:
         """Return the logarithm of the growth in this time."""

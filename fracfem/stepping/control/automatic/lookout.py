@@ -7,8 +7,7 @@ import numpy as np
 from fracfem.schemes.checks import TINY
 from fracfem.schemes.grids import Automatic
 from fracfem.stepping.control.automatic import promise, sizing, stability
-from fracfem.stepping.control.automatic.fading import Fading
-from fracfem.stepping.control.automatic.local_error import Moment
+from fracfem.stepping.control.automatic.fading import Fading, Moment
 from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.control.automatic.stops import SLIGHT, Break, Stops
 from fracfem.stepping.control.automatic.survey import SAMPLES, Survey
@@ -18,8 +17,9 @@ from fracfem.stepping.posing.equation import Equation
 UNSEEN, MOST_UNSEEN = 0.3, 0.05
 # Data that only `update` knows cannot be surveyed, so then a run takes at least so many steps.
 LEAST_UPDATES = 64
-# Data below this share of their greatest size have yet to begin.
-DAWN = 1e-3
+# The estimate cannot see the error of the first step after a jump. So that step is only this share
+# of one whose error would do no harm.
+FIRST_SHARE = 1 / 64
 
 
 class Lookout:
@@ -34,11 +34,12 @@ class Lookout:
     def restart(self, pace: Pace, step: int, found: Break, tolerance: float) -> None:
         """Start afresh from a break, with steps so short that their errors cannot matter."""
         time, end, until = found.time, self._grid.end, self.steady_until(found.time)
+        until = min(until, time + pace.fading_time)
         span, tolerance = min(self.stops.next_aim(time), until) - time, tolerance / pace.margin
         # Euler's method, on what is smooth, has an error of the step's square.
         size = min(span, 4 * pace.size if step > 1 else span) * math.sqrt(tolerance) / 2
         if found.jump:
-            size = min(size, self._fading.first_size(span, tolerance / found.jump))
+            size = min(size, FIRST_SHARE * self._fading.first_size(span, tolerance / found.jump))
         size = max(min(size, end / (2 * SAMPLES)), sizing.shortest(time, end))
         pace.limit = stability.first_limit(self._equation, self._fading.order, time + size)
         pace.restart(step, time, max(sizing.rounded(size, end), 2 * (found.clear - time)), until)
@@ -55,7 +56,7 @@ class Lookout:
         start = float(times[step - 1])
         stop, shortest = self.stops.next_stop(start), sizing.shortest(start, self._grid.end)
         end = sizing.step_end(start, max(min(plan.size, self._longest), shortest), stop)
-        if not self._survey.signals or step == plan.first_step:
+        if step == plan.first_step or self._survey.is_still(start, end):
             return end
         known = times[max(step - plan.degree, plan.first_step) : step]
         allowed = min(UNSEEN * self._grid.accuracy / max(plan.weight, TINY), MOST_UNSEEN)
@@ -68,21 +69,9 @@ class Lookout:
         return end
 
     def peak_ahead(self, pace: Pace) -> promise.Peak | None:
-        from_zero = not pace.extremes.any(axis=0).all()
-        return promise.peak_ahead(self._survey, from_zero=from_zero)
+        from_rest = not all(extent.spread for extent in pace.extents)
+        return promise.peak_ahead(self._survey, from_rest=from_rest)
 
     def moment(self, pace: Pace, start: float, end: float) -> Moment:
         aim = min(self.stops.next_aim(start), pace.steady_until)
-        return Moment(end - start, end - pace.origin, aim - pace.origin)
-
-    def slack(self, before: np.ndarray, after: np.ndarray, start: float, end: float) -> float:
-        """Return how much larger the spread will be, if u just follows data that have yet to begin.
-
-        The far tail of a bell would otherwise be resolved through hundreds of powers of ten.
-        `before` and `after` are the extremes of the run at the two ends of a step.
-        """
-        share, growth = self._survey.dawn(start, end)
-        if share >= DAWN or growth < (end / start) ** 3:  # a power of t may have another cause
-            return 1.0
-        follows = after.sum(axis=0) >= before.sum(axis=0) * min(growth, 1e30) ** 0.7
-        return DAWN / max(share, TINY) if follows.all() else 1.0
+        return Moment(end, end - start, end - pace.origin, aim - pace.origin)

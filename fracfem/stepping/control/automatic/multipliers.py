@@ -18,7 +18,7 @@ class Multipliers:
     def __init__(self, equation: Equation, evolving: np.ndarray) -> None:
         self._equation, self._evolving = equation, evolving
         self._labels = sorted(multiplier_subfields(equation))
-        self.marked = np.isin(np.arange(len(evolving)), self._labels)
+        self.marked = [label in self._labels for label in range(len(evolving))]
         self._found = np.zeros(0)
 
     def probe(self, increment: np.ndarray, misses: np.ndarray) -> None:
@@ -37,9 +37,9 @@ class Multipliers:
             system.assembled[:] = assembled
         self._found = self._equation.subfields.largest(*responses)[:, self._labels]
 
-    def put_errors(self, errors: np.ndarray, allowed: np.ndarray, noise: np.ndarray) -> None:
+    def put_errors(self, errors: np.ndarray, allowed: list[float], noise: list[float]) -> None:
         """Write what was found into `errors`, which go by miss and subfield."""
         if self._labels:
             # What comes of the others' rounding would only grow with a shorter step.
-            most = (errors / (noise + TINY))[:, self._evolving].max(axis=1, keepdims=True)
-            errors[:, self._labels] = np.minimum(self._found, most * allowed[self._labels])
+            most = (errors / np.add(noise, TINY))[:, self._evolving].max(axis=1, keepdims=True)
+            errors[:, self._labels] = np.minimum(self._found, most * np.take(allowed, self._labels))

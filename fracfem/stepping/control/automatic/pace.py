@@ -1,18 +1,17 @@
 """All that automatic steps carry from one step to the next, but for vectors."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Self
 
-import numpy as np
-
 from fracfem.schemes.polynomial.pieces import WIDTH
+from fracfem.stepping.control.automatic.spreads import Extent
 from fracfem.stepping.control.fixed import Saved
 
 
 @dataclass(kw_only=True)
 class Pace:
-    """The state of the control. Its arrays go by subfield, and are replaced but never changed."""
+    """The state of the control. Its lists go by subfield, and are replaced but never changed."""
 
     # The size and the degree for the next step.
     size: float = 0.0
@@ -26,8 +25,14 @@ class Pace:
     # last step's errors.
     tightening: float = 1.0
     weight: float = 0.0
-    # The factor by which errors may yet be magnified.
+    # The factor by which errors may yet be magnified, and the powers of e by which the first step
+    # has found that they may grow over the run.
     growth: float = 1.0
+    foldings: float = 0.0
+    # Errors fade only for so long after a break, and then their growth takes over.
+    fading_time: float = math.inf
+    # The steps in a row that could have been longer.
+    patience: int = 0
     # The longest step for the degrees that are not always stable, the steps in a row in which the
     # error has swung, and the least of those swings.
     limit: float = math.inf
@@ -35,27 +40,27 @@ class Pace:
     least_swing: float = 0.0
     # Whether a time that is asked for has been reached.
     asked: bool = False
-    # The extremes over the run, and those that no step's error can have caused.
-    extremes: np.ndarray
-    trusted: np.ndarray
+    # The extents over the run, and those that no step's error can have caused.
+    extents: list[Extent]
+    trusted: list[Extent]
     # The rounding that has been seen in the steps, and the largest error at the times asked for.
-    noise: np.ndarray
-    worst: np.ndarray
+    noise: list[float]
+    worst: list[float]
     estimate: float = 0.0
     # The spreads that the data to come are sure to bring about.
-    promised: np.ndarray | float = 0.0
+    promised: list[float]
     # The steps in a row before which the user has changed the problem.
     changes: int = 0
 
     @classmethod
-    def starting(cls, extremes: np.ndarray) -> Self:
-        nothing = np.zeros(extremes.shape[1])
-        return cls(extremes=extremes, trusted=extremes, noise=nothing, worst=nothing)
+    def starting(cls, extents: list[Extent]) -> Self:
+        zeros = [0.0] * len(extents)
+        return cls(extents=extents, trusted=extents, noise=zeros, worst=zeros, promised=zeros)
 
     @classmethod
     def restored(cls, saved: Saved) -> Self:
-        arrays = {key: np.array(value) for key, value in saved.items() if isinstance(value, list)}
-        values: Saved = saved | arrays
+        extents = {key: [Extent(*ends) for ends in saved[key]] for key in ("extents", "trusted")}
+        values: Saved = saved | extents
         return cls(**values)
 
     def copy(self) -> Self:
@@ -65,9 +70,7 @@ class Pace:
         return twin
 
     def saved(self) -> Saved:
-        return {
-            field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)
-        }
+        return asdict(self)
 
     @property
     def margin(self) -> float:

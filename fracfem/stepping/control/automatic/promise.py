@@ -1,8 +1,8 @@
-"""A spread that u is sure to reach, where the data open with mere noise and come later.
+"""A spread that u is sure to reach, where the data have yet to begin.
 
-The steps go by the spread so far, so they would follow that noise row by row. Rounding is such a
-noise too: 1 − cos t is a staircase near t = 0. One trial step under the data at their peak shows
-how far these must move u.
+The steps go by the spread so far. So they would follow the noise that opens a table row by row, and
+the far tail of a bell through hundreds of powers of ten. Rounding is such a noise too: 1 − cos t is
+a staircase near t = 0. One trial step under the data at their peak shows how far these must move u.
 """
 
 from typing import NamedTuple
@@ -22,20 +22,22 @@ TURNS, QUIET = 4, 1e-3
 NEAR, LONGEST = 0.25, 1 / 30
 # This share of the trial's move is sure.
 SURE = 0.25
+# Data that are not noisy are followed from this share of that move on.
+DAWN = 1e-3
 
 
 class Peak(NamedTuple):
-    """The peak of some data. If they are not `noisy`, only their rounding needs the promise."""
+    """The peak of some data, which open with noise if they are `noisy`."""
 
     time: float
     length: float
     noisy: bool
 
 
-def peak_ahead(survey: Survey, *, from_zero: bool) -> Peak | None:
-    """Return the peak of data that open with noise, or that rise from 0 while a field does."""
+def peak_ahead(survey: Survey, *, from_rest: bool) -> Peak | None:
+    """Return the peak of data that open with noise, or that rise from 0 while a field is even."""
     noisy = list(filter(_opens_with_noise, survey.signals))
-    rising = filter(_rises_from_zero, survey.signals if from_zero else ())
+    rising = filter(_rises_from_zero, survey.signals if from_rest else ())
     signal = noisy[0] if noisy else next(rising, None)
     if signal is None:
         return None
@@ -57,7 +59,8 @@ def promised_spreads(
     peak: Peak,
 ) -> np.ndarray | float:
     """Try the first step with the data of a peak, and return a spread by subfield. Collective."""
-    if any(field.reading.anchor == "value" for field in equation.derivatives):
+    is_singular = any(field.reading.anchor == "value" for field in equation.derivatives)
+    if is_singular and equation.numbering.anywhere(equation.previous != 0):
         return 0.0  # under a Riemann-Liouville derivative, a first step is unlike any later one
     time, length, _ = peak
     stand_ins = equation.clock.stand_ins

@@ -25,6 +25,9 @@ OSCILLATING = 0.9
 SWING, MOST_SWINGS, CUT = 0.3, 6, 0.75
 # A swing that fades is no instability. It must have become so many times wider.
 WIDER = 1.3
+# A swing may have had another cause. So the limit rises by this factor at each step in which the
+# error is below this share of the accuracy.
+LIFT, CALM = 1.05, 0.1
 
 
 def safe_degree(order: float) -> int:
@@ -66,3 +69,9 @@ def watch_swings(pace: Pace, size: float, swing: float) -> None:
     pace.least_swing = min(pace.least_swing, swing) if pace.swings > 1 else swing
     if pace.swings >= MOST_SWINGS and swing > WIDER * pace.least_swing:
         pace.swings, pace.limit = -MOST_SWINGS, min(pace.limit, CUT * size)
+
+
+def lift_limit(pace: Pace, error: float) -> None:
+    """Raise the limit while the error, as a share of the accuracy, is small and does not swing."""
+    if not pace.swings and error < CALM:
+        pace.limit *= LIFT

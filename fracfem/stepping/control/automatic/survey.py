@@ -1,6 +1,6 @@
 """A look at the data over the whole run, so that no step can pass over a pulse."""
 
-import math
+from bisect import bisect_right
 from functools import cached_property
 
 from mpi4py import MPI
@@ -101,6 +101,7 @@ class Survey:
                 for part in parts
             ]
             signals = [Signal(sampler, self.times, t) for sampler in samplers]
+        self._listed = self.times.tolist()
         self.signals = [signal for signal in signals if signal.range]
         # Whether the points may have missed the place where some data change.
         self.is_blind = any(not s.range and s.values.shape[1] > 1 for s in signals)
@@ -121,6 +122,12 @@ class Survey:
             before, on, after = (signal.at(self.bends + k * NUDGE * room) for k in (-1, 0, 1))
             sizes.append(np.abs(before - 2 * on + after).max(axis=1) / (8 * NUDGE))
         return np.reshape(sizes, (len(self.signals), len(self.bends)))
+
+    def is_still(self, start: float, end: float) -> bool:
+        """Tell whether no sample of the data changes between these times, or just beside them."""
+        first = max(bisect_right(self._listed, start) - 1, 0)
+        last = min(bisect_right(self._listed, end), len(self._listed) - 1)
+        return all(signal.changes[first] == signal.changes[last] for signal in self.signals)
 
     def unseen(self, times: np.ndarray, contrast: float) -> tuple[float, float]:
         """Return how much of the data in a step its polynomial misses, as a share of their scale.
@@ -158,25 +165,6 @@ class Survey:
             moved = np.abs(later - since).max(axis=1) > STEADY * signal.scale(contrast)
             last = first + (int(moved.argmax()) if moved.any() else len(later))
         return float(self.times[last])
-
-    def dawn(self, start: float, end: float) -> tuple[float, float]:
-        """Return how small the fastest rising of the data that have yet to begin is at `end`.
-
-        That is a share of its greatest size. The second result is its growth since `start`.
-        """
-        share, growth = 1.0, 1.0
-        for signal, begins in zip(self.signals, self._beginnings, strict=True):
-            if end < begins:
-                before, now = np.abs(signal.at(np.array([start, end]))).max(axis=1).tolist()
-                if now > before * growth:
-                    share, growth = now / signal.size, now / before if before else math.inf
-        return share, growth
-
-    @cached_property
-    def _beginnings(self) -> list[float]:
-        """The first time at which each signal has a fair part of its size."""
-        sizes = [np.abs(signal.values).max(axis=1) > signal.size / 100 for signal in self.signals]
-        return [float(self.times[begun.argmax()]) if not begun[0] else 0.0 for begun in sizes]
 
     @cached_property
     def _points(self) -> np.ndarray:

@@ -17,8 +17,11 @@ BUDGET = (0.08, 0.3)
 STEEPNESS, MOST_TIGHTENING = 10, 1e5
 # More than this is of use only while the errors to come could add up to too much.
 FOR_GROWTH = 300.0
-# In one step, the tightening changes by at most this factor.
+# In one step, the tightening rises by at most this factor.
 MOST_CHANGE = 1.5
+# It falls only as this power of the time since the last break. Were it to follow an oscillating
+# error, the steps would be long while that rises and short while it falls, and so pump it up.
+RELAXING = 4.0
 # At so many times the accuracy the error is out of hand, as near a blow-up, and is let go.
 HOPELESS = 10.0
 
@@ -39,15 +42,16 @@ def solve_tolerance(tolerance: float) -> float:
 
 
 def tightened(
-    tightening: float, error: float, to_come: float, progress: float, *, may_relax: bool
+    tightening: float, error: float, to_come: float, progress: float, ageing: float
 ) -> float:
     """Return the next tightening, at the share `progress` of the run.
 
     `error` is that so far, and `to_come` the sum of those that steps like this one would be allowed
-    up to the end. Both are shares of the accuracy.
+    up to the end. Both are shares of the accuracy. `ageing` is the step as a share of the time
+    since the last break, or 0 if the tightening must not fall.
     """
     budget = BUDGET[0] + (BUDGET[1] - BUDGET[0]) * progress
     wanted = max(error / budget, 1.0) ** STEEPNESS if error < HOPELESS else 1.0
     wanted = min(wanted, max(to_come / BUDGET[0], FOR_GROWTH), MOST_TIGHTENING)
-    least = tightening / MOST_CHANGE if may_relax else tightening
+    least = tightening / min(1 + RELAXING * ageing, MOST_CHANGE)
     return min(max(wanted, least), tightening * MOST_CHANGE)
