@@ -146,7 +146,7 @@ class Pointwise:
             assert points is not None
             return lambda: points()[:, index[0]].copy(), False
         if isinstance(node, ufl.Constant):
-            return lambda: float(node.value), True
+            return node.value.item, True  # the array lasts, and is slow to fetch
         if isinstance(node, ufl.Coefficient):
             assert self._reader is not None
             return self._reader(node), True

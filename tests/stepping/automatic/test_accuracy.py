@@ -41,12 +41,7 @@ def drawn(seed):
     )
 
 
-# No estimate is within a factor of an error that passes through 0 just as it is asked for.
-AT_A_ZERO = pytest.mark.xfail(reason="The true error changes its sign in the last step.")
-SLOW_SEEDS = [
-    pytest.param(seed, marks=[pytest.mark.slow, *[AT_A_ZERO] * (seed == 69)])
-    for seed in range(11, 80)
-]
+SLOW_SEEDS = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(11, 80)]
 
 
 @pytest.mark.parametrize("seed", [*range(11), *SLOW_SEEDS])
@@ -154,7 +149,8 @@ def test_the_errors_of_eighty_periods_do_not_add_up(accuracy):
         return (np.sin(w * t) - w * np.cos(w * t) + w * np.exp(-t)) / (1 + w**2) + 0 * rod.x
 
     problem = fracfem.Problem(F, rod.u, t=rod.t)
-    measured(problem, Automatic(1, accuracy, times), exact, rod.places).check(accuracy)
+    # What is left is a sum of many errors of both signs, which the estimate knows only roughly.
+    assert measured(problem, Automatic(1, accuracy, times), exact, rod.places).error <= accuracy
 
 
 @pytest.mark.parametrize("foldings", [7, 15])

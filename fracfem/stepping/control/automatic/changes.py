@@ -1,12 +1,11 @@
 """What a user changes between two steps, which automatic steps take for a jump in the data."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fracfem.assembly.watching import Watch
 from fracfem.errors import warn
 from fracfem.forms.traversal import inputs
+from fracfem.stepping.control.automatic.spreads import Extent
 from fracfem.stepping.posing.equation import Equation
 from fracfem.stepping.stepper import Stepper
 
@@ -19,29 +18,27 @@ ROUNDING = 1e-13
 class Changes:
     """Notices new boundary values and edits of u. The system watches the coefficients itself."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, accuracy: float) -> None:
+        self._accuracy = accuracy
         self._equation, constraints = equation, equation.constraints
         given = [part for part in inputs(*constraints.expressions) if part is not equation.clock.t]
         self.may_move_boundary = not constraints.declared or bool(Watch.among(given))
         self._warned = self.has_rewritten_the_past = False
 
-    def is_edited(self, stepper: Stepper, time: float, allowed: Callable[[], list[float]]) -> bool:
-        """Tell whether u or its boundary values differ from the last step's. Collective.
-
-        `allowed` gives the error that each subfield may have.
-        """
+    def is_edited(self, stepper: Stepper, time: float, extents: list[Extent]) -> bool:
+        """Tell whether u or its boundary values differ from the last step's. Collective."""
         equation = self._equation
         equation.fill_ghosts()
-        edit = equation.u - equation.previous
-        if stepper.pending:
-            edit -= stepper.increment
+        left = equation.previous + stepper.increment if stepper.pending else equation.previous
+        edit = equation.u - left
         if self.may_move_boundary:
             edit[equation.fixed] = equation.boundary_values(time) - equation.u[equation.fixed]
-        table = equation.subfields.largest(edit, equation.u, stepper.increment)
-        edited = [change > ROUNDING * max(size, move) for change, size, move in table.T.tolist()]
+        sizes = zip(equation.subfields.largest(edit)[0].tolist(), extents, strict=True)
+        edited = [change > ROUNDING * extent.size for change, extent in sizes]
         if any(edited) and not self.has_rewritten_the_past:
             edit[equation.fixed] = 0.0
-            self._check_edit(edited & (equation.subfields.largest(edit)[0] > allowed()))
+            allowed = [self._accuracy * extent.spread for extent in extents]
+            self._check_edit(edited & (equation.subfields.largest(edit)[0] > allowed))
         return any(edited)
 
     def _check_edit(self, large: np.ndarray) -> None:

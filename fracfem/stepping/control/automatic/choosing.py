@@ -72,7 +72,7 @@ class AutomaticControl(Control):
         self._referee = Referee(equation, rule.pieces, grid, self._spreads, self._fading)
         self._budget = Budget(grid, self._spreads, self._fading, self._tolerance)
         self._global = GlobalError(equation, histories, rule)
-        self._changes = Changes(equation)
+        self._changes = Changes(equation, grid.accuracy)
         self._growth = Growth(equation, self._fading.order)
         self._solve_tolerances = [0.0]
         self._pace = Pace.starting(self._spreads.extents_of(equation.u))
@@ -93,7 +93,7 @@ class AutomaticControl(Control):
             changed |= self._changes.may_move_boundary
         start = float(self._timeline.times[stepper.index])
         if stepper.index:
-            changed |= self._changes.is_edited(stepper, start, self._allowed_errors)
+            changed |= self._changes.is_edited(stepper, start, self._pace.extents)
         stepper.prepare(changed)
         self._pace.changes = self._pace.changes + 1 if changed else 0
         if changed and self._changes.counts_as_jump(self._pace.changes):
@@ -186,9 +186,6 @@ class AutomaticControl(Control):
 
     def resume(self, state: Saved) -> None:
         self._global.resume()
-
-    def _allowed_errors(self) -> list[float]:
-        return [self._grid.accuracy * scale for scale in self._spreads.scales(self._pace.extents)]
 
     def _look_ahead(self) -> None:
         """Survey the data, as the constants in them now stand."""

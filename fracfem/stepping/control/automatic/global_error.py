@@ -135,12 +135,13 @@ class GlobalError:
             for index, field in enumerate(group):
                 sharp = history.terms_by(index, self._sharper)
                 own = errors.terms_by(index, self._rule)
-                boost = max(boost, history.terms(index).lead[0] / own.lead[0])
+                lead = max(field.extremes)
                 channels = sharp.known @ sharp.rows + own.known @ own.rows
                 channels += (sharp.lead - own.lead)[:, None] * new
                 if place in stored:
                     channels -= np.outer(own.lead, self._amounts[place][1])
                 field.load(Terms(_identity(len(channels)), channels, own.lead, own.reference))
+                boost = max(boost, lead / max(field.extremes))
         return boost
 
     def _history(self, of_u: History, group: list[DerivativeField]) -> History:

@@ -9,7 +9,7 @@ from fracfem.stepping.control.automatic.pace import Pace
 from fracfem.stepping.control.automatic.stability import safe_degree
 
 # By degree, the factor by which a step may be longer than the last and stay stable.
-GROWTH = (0.0, 4.0, 2.0, 1.6, 1.45, 1.3)
+GROWTH = (0.0, 8.0, 2.0, 1.6, 1.45, 1.3)
 # A wave's rate must stay stable too, and does not shrink with the steps as an increment does.
 WAVE_GROWTH = (0.0, 4.0, 2.0, 1.42, 1.2, 1.1)
 # A step aims at this share of the size that its error allows, and shrinks by at most the second.

@@ -7,7 +7,7 @@ STEP_SHARE, AT_ACCURACY, ADDING_UP = 0.08, 1e-2, 0.2
 # more than this share of the accuracy.
 FORGIVING, MOST_SHARE = 12.0, 0.25
 # The solves and the kernels may err by these shares of that, and need be no finer than the last.
-SOLVE_SHARE, KERNEL_SHARE, FINEST = 0.1, 0.1, 1e-13
+SOLVE_SHARE, KERNEL_SHARE, FINEST = 0.03, 0.1, 1e-13
 COARSEST_SOLVE = 1e-3
 # The estimate does not see the kernel's error, so even a rough run keeps that far below its own.
 COARSEST_KERNEL = 1e-6
@@ -21,7 +21,8 @@ FOR_GROWTH = 300.0
 MOST_CHANGE = 1.5
 # It falls only as this power of the time since the last break. Were it to follow an oscillating
 # error, the steps would be long while that rises and short while it falls, and so pump it up.
-RELAXING = 4.0
+# But it falls as fast as it rises while the error is below this share of the budget.
+RELAXING, AT_EASE = 4.0, 0.02
 # At so many times the accuracy the error is out of hand, as near a blow-up, and is let go.
 HOPELESS = 10.0
 
@@ -53,5 +54,6 @@ def tightened(
     budget = BUDGET[0] + (BUDGET[1] - BUDGET[0]) * progress
     wanted = max(error / budget, 1.0) ** STEEPNESS if error < HOPELESS else 1.0
     wanted = min(wanted, max(to_come / BUDGET[0], FOR_GROWTH), MOST_TIGHTENING)
-    least = tightening / min(1 + RELAXING * ageing, MOST_CHANGE)
+    is_at_ease = ageing > 0 and error < AT_EASE * budget
+    least = tightening / (MOST_CHANGE if is_at_ease else min(1 + RELAXING * ageing, MOST_CHANGE))
     return min(max(wanted, least), tightening * MOST_CHANGE)
