@@ -65,11 +65,11 @@ class Recycling:
     def solve(self, increment: np.ndarray, tolerance: float, *, exact: bool) -> bool:
         """Improve `increment` until it is accepted. False if that does not happen."""
         algebra, subspace = self._algebra, self.begin_step()
-        residual = algebra.residual(increment)
         if subspace.size:
+            first = self._first_residual(increment, exact=exact)
             with algebra.timers.solves:
-                increment += subspace.correction(residual)
-            residual = algebra.residual(increment)
+                increment += subspace.correction(first)
+        residual = algebra.residual(increment)
         # Where one solve would be exact, the span nearly always holds, so one verdict is enough.
         excess = None if exact else self._judge.verdict(residual, tolerance).excess
         may_hold = (
@@ -101,6 +101,17 @@ class Recycling:
             self._subspace = Subspace(matrices, numbering.length, numbering.comm)
         self._subspace.begin_step([part.value * part.field.extremes[0] for part in products])
         return self._subspace
+
+    def _first_residual(self, increment: np.ndarray, *, exact: bool) -> np.ndarray:
+        """Return the residual by which the span makes its guess."""
+        algebra, system = self._algebra, self._system
+        # On equal steps with steady boundary values, a step starts where the last was judged.
+        goes_on = exact and system.state.slope == 1 and not algebra.numbering.anywhere(increment)
+        went_on, system.keeps_forces = system.keeps_forces, goes_on
+        if not (goes_on and went_on):
+            return algebra.residual(increment)
+        with algebra.timers.assembly:
+            return algebra.numbering.gather(system.foreseen_residual(increment))
 
     def _iterate(
         self,

@@ -57,6 +57,22 @@ def test_a_faint_source_that_starts_late_is_not_missed(method):
     assert gap(found, wanted) < 3e-8
 
 
+def test_an_edit_of_u_spoils_only_the_guess():
+    """On equal steps, that guess rests on the products of the last step's end."""
+    problem = soaking(Body(12, dim=2, comm=COMM))
+
+    def edited(**options):
+        problem.u.x.array[:] = 0.0
+        for step in fracfem.march(problem, Uniform(1, 60), **options):
+            if step.index in (40, 59):
+                problem.u.x.array[:] **= 2
+        return problem.u.x.array.copy()
+
+    wanted = edited(plain=True)
+    with as_large(capacity=32):
+        assert gap(edited(), wanted) < 3e-8
+
+
 def test_a_source_that_never_repeats_is_solved_in_a_span_that_is_always_full():
     line = Body(200, comm=COMM)
     problem = soaking(line, source=100 * ufl.sin(600 * line.t * line.x[0]))

@@ -56,6 +56,9 @@ class System:
         self.drag: Drag | None = None
         # Whether products are found from their forms, which rounds more kindly than a matrix does.
         self.assembles_products = False
+        # Whether a residual keeps its products with u, for `foreseen_residual`.
+        self.keeps_forces = False
+        self._forces: dict[Product, np.ndarray] = {}
         # The terms of the present step that are free of the increment. None stands for zero.
         self.data: np.ndarray | None = None
         # The terms of the last residual that were assembled, and are no stored product.
@@ -122,6 +125,8 @@ class System:
             terms = [(part, part.operator.action(part.field.function)) for part in self.products]
         else:
             terms = [(part, part.operator @ part.field.array) for part in self.products]
+        if self.keeps_forces:
+            self._forces = {part: term.copy() for part, term in terms if part.field is self.state}
         total = self._summed(terms)
         for field in self.amounts:
             total += field.array
@@ -130,6 +135,20 @@ class System:
         elif self._pieces.assembled is not None:
             total += self._assemble()
         return total
+
+    def foreseen_residual(self, increment: np.ndarray) -> np.ndarray:
+        """Return the residual of a step's start, if u is still where the last residual had it.
+
+        That spares the product with the stiffness matrix. It is not checked, so it serves a guess.
+        """
+        forces, self._forces = self._forces, {}
+        if not forces or self._pieces.assembled is not None or self.amounts:
+            return self.residual(increment)
+        for field in self.derivatives:
+            field.update(increment)
+        return self._summed(
+            [(p, forces[p] if p in forces else p.operator @ p.field.array) for p in self.products]
+        )
 
     def residual_at_rest(self, increment: np.ndarray, held: np.ndarray) -> np.ndarray:
         """Return the residual where u is 0 but at the dofs `held`, which are always the same.

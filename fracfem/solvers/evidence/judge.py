@@ -203,7 +203,8 @@ class Judge:
             elif min(part.field.extremes) < max(part.field.extremes):  # so may a varying order's
                 total += abs(part.value) * part.operator.absolute_product(values[part.field])
             else:
-                total += abs(part.value) * sizes[part.field] @ self._row_sums_of(part)
+                for size, sums in zip(sizes[part.field], self._row_sums_of(part), strict=True):
+                    total += abs(part.value) * size * sums
         return self._algebra.numbering.gather(total), self._algebra.numbering.gather(bending)
 
     def _row_sums_of(self, part: Product) -> np.ndarray:
