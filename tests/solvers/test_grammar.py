@@ -17,7 +17,7 @@ SEED, EACH = 0, 5
 @pytest.mark.parametrize(("ranks", "count"), [(1, 20), pytest.param(2, 40, marks=pytest.mark.slow)])
 def test_the_fast_path_agrees_with_the_plain_one_and_with_unit_scales(ranks, count):
     options = ["--count", count, "--seed", SEED, "--each", EACH, "--seconds", 0]
-    done = python(DRAW, *options, ranks=ranks)
+    done = python(DRAW, *options, ranks=ranks, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
 
@@ -54,7 +54,7 @@ def test_the_shortcuts_of_large_problems_agree_too():
 @pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 15)])
 def test_drawn_problems_agree_as_large_ones(ranks, count):
     options = ["--count", count, "--seed", SEED, "--each", EACH, "--seconds", 0]
-    done = python(DRAW, "--large", *options, ranks=ranks)
+    done = python(DRAW, "--large", *options, ranks=ranks, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
 
@@ -63,7 +63,7 @@ def test_drawn_problems_agree_as_large_ones(ranks, count):
 @pytest.mark.parametrize(("ranks", "count"), [(1, 40), (2, 16)])
 def test_drawn_lists_of_forms_agree_too(ranks, count):
     options = ["--count", count, "--seed", SEED, "--each", 8, "--seconds", 0]
-    done = python(DRAW, "--blocked", *options, ranks=ranks)
+    done = python(DRAW, "--blocked", *options, ranks=ranks, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"{count} passed and 0 failed, on {ranks} rank" in done.stdout
 

@@ -26,5 +26,7 @@ JOBS = {
 def test_on_several_ranks(ranks, files):
     paths = [ROOT / "tests" / name for name in files]
     chosen = ["-k", f"not ({LEFT_OUT[ranks]})"]
-    done = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *paths, *chosen, ranks=ranks)
+    done = python(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", *paths, *chosen, ranks=ranks, timeout=900
+    )
     assert done.returncode == 0, done.stdout + done.stderr

@@ -5,6 +5,8 @@ from functools import cache
 from itertools import islice
 from pathlib import Path
 
+from mpi4py import MPI
+
 import mpmath
 import pytest
 import ufl
@@ -145,7 +147,7 @@ def test_a_checkpoint_resumes_its_own_problem_alone():
         assert gap(other.u[1], lambda x: 1) == 0
 
 
-@pytest.mark.skipif(COMM.size > 1, reason="it starts jobs of its own")
+@pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="it starts jobs of its own")
 @pytest.mark.parametrize(
     ("writers", "readers"), [(3, 1), pytest.param(2, 3, marks=pytest.mark.slow)]
 )
