@@ -101,6 +101,11 @@ class Newton:
         """
         return self._rough.correction_at(increment, recycled=self._recycled)
 
+    def renew_at(self, increment: np.ndarray) -> None:
+        """Give the solver the Jacobian at this increment, for the corrections that follow."""
+        self.algebra.linearise(increment)
+        self._renewal.install()
+
     def forget(self) -> None:
         """Drop the Jacobian, which an interruption may have left half made."""
         self._renewal.forget()

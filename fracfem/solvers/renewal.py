@@ -79,7 +79,8 @@ class Renewal:
         """Give the solver the Jacobian that was assembled last."""
         self.forget()
         self._algebra.install()
-        self._made, self._revision = self._gauges, self._system.revision
+        # The estimate of the error has other leads than the step that it follows.
+        self._made, self._revision = self._system.gauges(), self._system.revision
         self.waste = 0
 
     def forget(self) -> None:

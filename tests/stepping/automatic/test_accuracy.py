@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 from scipy.special import gamma
 from stepping.automatic.rods import FRAMES, Rod, inverted, measured, ml
@@ -163,6 +163,57 @@ def test_the_early_errors_of_a_growing_solution_count_in_full(alpha, foldings):
     )
     exact = lambda t: ml(alpha, 1, [rate * t**alpha]) + 0 * rod.x  # noqa: E731
     measured(problem, Automatic(1, 1e-2), exact, rod.places).check(1e-2)
+
+
+@pytest.mark.parametrize("early", ["bell", "hat"])
+def test_slight_early_data_are_not_hidden_by_tall_ones_that_they_outgrow(early):
+    rod, times = Rod(2), [0, 0.13, 0.15, 0.17, 0.8, 0.9, 1]
+    rows = [0, 0, 1e-6, 0, 0, 1, 0]
+
+    def bells(t, exp):
+        return 1e-6 * exp(-(((t - 0.15) / 0.02) ** 2)) + exp(-(((t - 0.9) / 0.03) ** 2))
+
+    def weighted(t):
+        return np.exp(15 * (1 - t)) * (
+            bells(t, np.exp) if early == "bell" else np.interp(t, times, rows)
+        )
+
+    hats = [ufl.max_value(1 - abs(rod.t - at) / half, 0) for at, half in ((0.15, 0.02), (0.9, 0.1))]
+    source = bells(rod.t, ufl.exp) if early == "bell" else 1e-6 * hats[0] + hats[1]
+    F = (Caputo(rod.u, 1) - 15 * rod.u - source) * rod.v * ufl.dx
+    final = quad(weighted, 0, 1, points=times[1:-1], epsabs=0, epsrel=1e-11)[0]
+    problem = fracfem.Problem(F, rod.u, t=rod.t)
+    measured(problem, Automatic(1), lambda t: final + 0 * rod.x, rod.places).check(1e-4)
+
+
+def test_the_estimate_stays_sound_as_u_leaves_an_unstable_state():
+    """The source makes u = 300 + t⁸. The lead and the reaction nearly cancel in the Jacobian."""
+    rod, alpha, rate = Rod(2), 0.15, 15**0.15
+    rod.u.x.array[:] = 300
+    source = gamma(9) / gamma(9 - alpha) * rod.t ** (8 - alpha) - rate * rod.t**8 + rod.t**24
+    w = rod.u - 300
+    F = (Caputo(rod.u, alpha) - rate * w + w**3 - source) * rod.v * LUMPED
+    problem, grid = fracfem.Problem(F, rod.u, t=rod.t), Automatic(1, 1e-2, FRAMES)
+    outcome = measured(problem, grid, lambda t: 300 + t**8 + 0 * rod.x, rod.places)
+    assert outcome.error <= 1e-2
+    assert outcome.run.estimated_error <= 1e-2
+
+
+@pytest.mark.slow
+def test_a_wave_that_is_driven_fast_is_not_stalled_by_the_rounding_of_its_data():
+    rod = Rod(8)
+    F = Caputo(rod.u, 1.2) * rod.v * LUMPED + rod.stiffness()
+    driven = [fracfem.Dirichlet(ufl.sin(60 * rod.t), rod.end(0))]
+    run = fracfem.solve(fracfem.Problem(F, rod.u, driven, rod.t), Automatic(1, 1e-7))
+    assert run.index < 6000
+    assert run.estimated_error <= 1e-7
+
+
+def test_a_matrix_that_was_made_for_the_estimate_solves_no_step(rod, monkeypatch):
+    """Here one is made after each step, with a lead that is not the step's."""
+    monkeypatch.setattr("fracfem.solvers.rough.MOST_DEAR_DRIFT", -1)
+    problem, exact = rod.column(0.9, inlet=[(0, 1)], drift=1, diffusion=0.1)
+    measured(problem, Automatic(1, 1e-7), exact, rod.places).check(1e-7)
 
 
 def test_pure_advection_stays_stable(rod):

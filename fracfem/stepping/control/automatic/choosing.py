@@ -79,7 +79,7 @@ class AutomaticControl(Control):
         # The last step that was solved and the pace after it, until the step is known to be kept.
         self._solved: tuple[int, Pace] | None = None
         self.estimated_error = 0.0
-        self._look_ahead()
+        self._look_ahead(self._pace)
         equation.give_up_early()  # a shorter step is the cheaper cure
 
     @property
@@ -97,7 +97,7 @@ class AutomaticControl(Control):
         stepper.prepare(changed)
         self._pace.changes = self._pace.changes + 1 if changed else 0
         if changed and self._changes.counts_as_jump(self._pace.changes):
-            self._look_ahead()
+            self._look_ahead(self._pace)
             self._pace.promised = [0.0] * len(self._pace.promised)
             self._lookout.restart(
                 self._pace, stepper.index + 1, Break(start, 1.0, start), self._tolerance
@@ -183,14 +183,16 @@ class AutomaticControl(Control):
         self._pace, self.rejected = Pace.restored(state["pace"]), state["rejected"]
         self.estimated_error = self._pace.estimate
         self._global.restore(state["errors"])
+        if self._pace.foldings:
+            self._look_ahead(self._pace)
 
     def resume(self, state: Saved) -> None:
         self._global.resume()
 
-    def _look_ahead(self) -> None:
+    def _look_ahead(self, pace: Pace) -> None:
         """Survey the data, as the constants in them now stand."""
-        self._lookout = Lookout(self._equation, self._grid, self._fading)
-        self._lookout.stops.weigh(self._spreads.contrast(self._pace.extents))
+        self._lookout = Lookout(self._equation, self._grid, self._fading, pace.foldings)
+        self._lookout.stops.weigh(self._spreads.contrast(pace.extents))
 
     def _take_promise(self, plan: Pace, stepper: Stepper, peak: promise.Peak) -> None:
         """Spare the steps the noise, rounding or far tail of data that have yet to begin."""
@@ -240,6 +242,7 @@ class AutomaticControl(Control):
         """Plan the first step anew, if it shows that its error will be magnified as any other."""
         if plan.foldings or not self._growth.foresee(plan, self._grid.end):
             return False
+        self._look_ahead(plan)
         self._lookout.restart(plan, 1, START, self._tolerance)
         plan.size = min(plan.size, end)
         return True

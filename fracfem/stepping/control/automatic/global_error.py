@@ -5,6 +5,7 @@ takes a stable formula, and a history of two digits. One correction by the Jacob
 gives e at each step. It counts the error of the solves too.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from fracfem.assembly.equations.amounts import AmountField
 from fracfem.assembly.equations.derivatives import DerivativeField
 from fracfem.history.readings import Terms
 from fracfem.history.store import History
+from fracfem.schemes.checks import TINY
 from fracfem.schemes.exponentials import checked_lattice
 from fracfem.schemes.polynomial.rule import PolynomialRule
 from fracfem.stepping.histories import Histories, kernels_of
@@ -21,6 +23,8 @@ from fracfem.stepping.posing.equation import Equation
 KERNEL_TOLERANCE = 1e-2
 # Corrections go on until one is below this share of the error, or so many have been made.
 SETTLED, MOST_CORRECTIONS = 0.25, 8
+# They have stalled if that share falls by less than this factor.
+STALLED = 0.7
 # In a wave, what a correction leaves is an error in the rate. It acts for the run over this.
 WAVE_TURNS = 30
 
@@ -62,20 +66,14 @@ class GlobalError:
             boost = self._load(increment, stored)
         system.state.set(1.0, previous + self._last)
         smooth = self._rule.pieces.depths[step] > 2
-        change = self._change * (sizes[step] / sizes[step - 1] if smooth else 0.0)
-        straight = change.copy()
-        settled = SETTLED * min(WAVE_TURNS * self._rule.share_of_tolerance(step), 1.0)
+        straight = self._change * (sizes[step] / sizes[step - 1] if smooth else 0.0)
         try:
-            for _ in range(MOST_CORRECTIONS):
-                correction, is_exact = equation.newton.correction_at(increment + change)
-                change += boost * correction
-                np.add(self._last, change, out=self._found)
-                errors, corrections, bends = equation.subfields.largest(
-                    self._found, correction, change - straight
-                ).tolist()
-                sizes_left = zip(corrections, map(max, errors, slight), strict=True)
-                if is_exact or not any(last > settled * whole for last, whole in sizes_left):
-                    break
+            sizes_found = self._settle(step, increment, straight, boost, slight)
+            if sizes_found is None:
+                equation.newton.renew_at(increment)
+                sizes_found = self._settle(step, increment, straight, boost, slight, patient=True)
+            assert sizes_found is not None
+            errors, bends = sizes_found
         finally:
             system.state.set(1.0, previous)
             system.assembled[:] = assembled
@@ -87,6 +85,39 @@ class GlobalError:
         for place, (field, _, found) in self._amounts.items():
             amount = field.amount_of(previous + increment + self._found) - stored[place]
             found[:] = np.where(np.isfinite(amount), amount, 0.0)
+        return errors, bends
+
+    def _settle(
+        self,
+        step: int,
+        increment: np.ndarray,
+        straight: np.ndarray,
+        boost: float,
+        slight: list[float],
+        *,
+        patient: bool = False,
+    ) -> tuple[list[float], list[float]] | None:
+        """Correct the error's change from its `straight` guess, and return what `find` does.
+
+        Unless `patient`, give up if the corrections stall, as they do with an old Jacobian in which
+        the lead and a growing reaction nearly cancel.
+        """
+        equation, change = self._equation, straight.copy()
+        settled = SETTLED * min(WAVE_TURNS * self._rule.share_of_tolerance(step), 1.0)
+        before = math.inf
+        for _ in range(MOST_CORRECTIONS):
+            correction, is_exact = equation.newton.correction_at(increment + change)
+            change += boost * correction
+            np.add(self._last, change, out=self._found)
+            table = equation.subfields.largest(self._found, correction, change - straight)
+            errors, corrections, bends = table.tolist()
+            pairs = list(zip(corrections, map(max, errors, slight), strict=True))
+            if is_exact or not any(last > settled * whole for last, whole in pairs):
+                break
+            share = max(last / (whole + TINY) for last, whole in pairs)
+            if share > STALLED * before and not patient:
+                return None
+            before = share
         return errors, bends
 
     def accept(self) -> None:

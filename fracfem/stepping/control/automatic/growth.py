@@ -16,13 +16,15 @@ from fracfem.stepping.posing.equation import Equation
 GROWTH_STEPS, MOST_RATE = 16, 1000.0
 # The steps of a nonlinear problem allow for a magnification of up to 60.
 MOST_FOLDINGS = math.log(60)
-# A row tells nothing if the entries of its mass matrix cancel to this share.
-CANCELLED = 0.1
+# A row tells nothing if the entries of its mass matrix cancel to this share, or if a step is so
+# short that the forces are only the second share of them.
+CANCELLED, ROUNDING = 0.1, 1e-14
 # A spread that grows faster than this power of the time may be growing exponentially.
 BRISK = 1.1
-# A rate may be a false alarm, as at an inlet. So it counts for at most so many powers of e, until
-# growth has been seen. A linear problem then tightens by the square of their number, over the next.
-MOST_AHEAD = 16.0
+# A rate may be a false alarm, as at an inlet. So it counts for at most so many powers of e, and
+# tightens a linear problem by at most the second figure.
+MOST_AHEAD, MOST_MARGIN = 30.0, 16.0
+# Growth that has been seen tightens it by the square of its powers of e, over this.
 HARMLESS = 4.0
 
 
@@ -55,7 +57,8 @@ class Growth:
             return False
         pace.foldings, pace.growth = foldings, self._margin_for(foldings)
         uncovered = foldings if self._equation.system.linear else foldings - MOST_FOLDINGS
-        pace.fading_time = end / max(uncovered, 1.0)
+        pace.fading_time = end / min(max(uncovered, 1.0), MOST_MARGIN)
+        pace.promised = [spread * math.exp(-foldings) for spread in pace.promised]
         return True
 
     def _foldings_ahead(self, remaining: float) -> float:
@@ -65,7 +68,7 @@ class Growth:
     def _margin_for(self, foldings: float) -> float:
         """Return the factor by which so much growth ahead tightens the steps."""
         if self._equation.system.linear:
-            return 1 + foldings
+            return min(1 + foldings, MOST_MARGIN)
         return math.exp(min(foldings, MOST_FOLDINGS))
 
     def _foldings(self, time: float, rate: float) -> float:
@@ -87,7 +90,7 @@ def _rate(equation: Equation) -> float:
         equation.numbering.gather(pattern.row_sums(entries * own))
         for entries in (inertia - whole, inertia, np.abs(inertia))
     )
-    telling = np.abs(masses) > CANCELLED * sizes
+    telling = (np.abs(masses) > CANCELLED * sizes) & (np.abs(forces) > ROUNDING * sizes)
     shares = np.divide(forces, masses, out=np.zeros_like(forces), where=telling)
     lead = max(max(field.extremes) for field in equation.derivatives)
     return lead * float(equation.subfields.highest(np.nan_to_num(shares)).max())

@@ -1,5 +1,6 @@
 """The error that one step makes, at its own degree and at those beside it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from fracfem.stepping.posing.equation import Equation
 ROUNDING = 0.02
 # The error of a rate is at most so many times u's of one degree more, over the step's size.
 BY_DIFFERENCE = 4.0
+# Data such as sin(60 t) round as if t did. Differences magnify that so many times.
+JITTER = 64.0
 # By the row of a step, the matrix that takes its increment and those before it to their rows.
 ROWS_OF_AGES = np.eye(WIDTH + 1)[(np.arange(WIDTH + 1)[:, None] - np.arange(WIDTH)) % (WIDTH + 1)]
 
@@ -83,10 +86,10 @@ class LocalError:
         if len(self._rates):
             # An error in a wave's rate acts for as long as the wave takes to turn.
             lasting = np.minimum(moment.size * np.sqrt(scales / (table[-1] + TINY)), self._end)
-            least = [
-                max(finding.allowed * max(finding.weight, 1.0), finding.noise * time / moment.size)
-                for finding, time in zip(findings, lasting, strict=True)
-            ]
+            (rates,) = self._subfields.largest(self._rates[step % (WIDTH + 1)])
+            noises = np.maximum([f.noise for f in findings], JITTER * math.ulp(moment.time) * rates)
+            aimed = [finding.allowed * max(finding.weight, 1.0) for finding in findings]
+            least = np.maximum(aimed, noises * lasting / moment.size)
             of_rates = self._of_rates(step, stencil, degrees, pace, moment.size)
             shares = np.maximum(shares, of_rates * lasting / least)
         return Verdict(dict(zip(degrees, map(max, shares.tolist()), strict=True)), findings)

@@ -25,9 +25,11 @@ FIRST_SHARE = 1 / 64
 class Lookout:
     """Surveys the data as the constants in them stand when it is made. Collective."""
 
-    def __init__(self, equation: Equation, grid: Automatic, fading: Fading) -> None:
+    def __init__(
+        self, equation: Equation, grid: Automatic, fading: Fading, foldings: float
+    ) -> None:
         self._equation, self._grid, self._fading = equation, grid, fading
-        self._survey = Survey(equation, grid.end, SLIGHT * grid.accuracy)
+        self._survey = Survey(equation, grid.end, SLIGHT * grid.accuracy, foldings)
         self.stops = Stops(grid, self._survey, equation.clock)
         self._longest = grid.end / (LEAST_UPDATES if equation.clock.has_update else 2)
 

@@ -82,9 +82,12 @@ class Survey:
 
     `switches`, `jumps` and `bends` have the last time before each break: of comparisons, of tables
     and stepwise functions, and of slopes. Tables count as straight to the share `straight`.
+    What the data cause may grow by `foldings` powers of e over the run.
     """
 
-    def __init__(self, equation: Equation, end: float, straight: float) -> None:
+    def __init__(
+        self, equation: Equation, end: float, straight: float, foldings: float = 0.0
+    ) -> None:
         self._equation, self.end, t = equation, end, equation.clock.t
         expressions = [*equation.expressions, *equation.constraints.expressions]
         with np.errstate(all="ignore"):
@@ -103,6 +106,8 @@ class Survey:
             signals = [Signal(sampler, self.times, t) for sampler in samplers]
         self._listed = self.times.tolist()
         self.signals = [signal for signal in signals if signal.range]
+        # By signal and sampled time, the share of its scale against which a detail counts there.
+        self._shares = [_felt_shares(s, foldings * self.times / end) for s in self.signals]
         # Whether the points may have missed the place where some data change.
         self.is_blind = any(not s.range and s.values.shape[1] > 1 for s in signals)
 
@@ -110,7 +115,10 @@ class Survey:
         """Return by how much each signal changes just after each of these times."""
         first = self.times.searchsorted(times)
         after = np.minimum(first + 1, len(self.times) - 1)
-        changes = [np.abs(s.values[after] - s.values[first]).max(axis=1) for s in self.signals]
+        changes = [
+            np.abs(signal.values[after] - signal.values[first]).max(axis=1) / shares[first]
+            for signal, shares in zip(self.signals, self._shares, strict=True)
+        ]
         return np.reshape(changes, (len(self.signals), len(times)))
 
     def sizes_of_bends(self) -> np.ndarray:
@@ -118,9 +126,10 @@ class Survey:
         gaps = np.diff(np.r_[0.0, self.bends, self.end])
         room = np.minimum(gaps[:-1], gaps[1:])
         sizes = []
-        for signal in self.signals:
+        for signal, shares in zip(self.signals, self._shares, strict=True):
             before, on, after = (signal.at(self.bends + k * NUDGE * room) for k in (-1, 0, 1))
-            sizes.append(np.abs(before - 2 * on + after).max(axis=1) / (8 * NUDGE))
+            felt = shares[self.times.searchsorted(self.bends)]
+            sizes.append(np.abs(before - 2 * on + after).max(axis=1) / (8 * NUDGE * felt))
         return np.reshape(sizes, (len(self.signals), len(self.bends)))
 
     def is_still(self, start: float, end: float) -> bool:
@@ -137,15 +146,18 @@ class Survey:
         """
         first, last = self.times.searchsorted(times[-2:], "right")
         inside, missed = self.times[first:last], [0.0, 0.0]
-        for signal in self.signals if len(inside) else ():
+        for signal, felt in zip(self.signals, self._shares, strict=True) if len(inside) else ():
             if signal.changes[min(last, len(self.times) - 1)] == signal.changes[max(first - 1, 0)]:
                 continue
             known, values = signal.at(times), signal.values[first:last]
+            scale, amount = (
+                felt[first] * signal.scale(contrast),
+                felt[first] * signal.amount(contrast),
+            )
             if signal.ragged:
                 gap = np.abs(values - values.clip(known[-2:].min(axis=0), known[-2:].max(axis=0)))
-                missed[1] = max(missed[1], gap.max() / signal.scale(contrast))
+                missed[1] = max(missed[1], gap.max() / scale)
                 continue
-            scale, amount = signal.scale(contrast), signal.amount(contrast)
             lengths = np.diff(inside, prepend=times[-2])
             fits = (lagrange(times[k:], inside) @ (known[k:] - known[-1]) for k in (0, -2))
             shares = [
@@ -175,6 +187,18 @@ class Survey:
         inner = np.outer(np.arange(1, POINTS + 1), STRIDES) % 1
         shares = np.vstack([np.array(list(np.ndindex(2, 2, 2))), inner])
         return np.unique(shares * box[1] - (1 - shares) * box[0], axis=0)
+
+
+def _felt_shares(signal: Signal, foldings: np.ndarray) -> np.ndarray:
+    """Return at each sampled time by what share of its greatest change a signal counts.
+
+    Earlier changes count in full, and later ones the less, the more `foldings` there are until
+    then. So a slight bell is not hidden by a tall one that it will outgrow.
+    """
+    sizes = np.abs(signal.values - signal.values[0]).max(axis=1)
+    sizes /= sizes.max()
+    to_come = np.maximum.accumulate((sizes * np.exp(-foldings))[::-1])[::-1] * np.exp(foldings)
+    return np.maximum(np.maximum.accumulate(sizes), to_come)
 
 
 def lagrange(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
