@@ -213,7 +213,9 @@ def test_a_matrix_that_was_made_for_the_estimate_solves_no_step(rod, monkeypatch
     """Here one is made after each step, with a lead that is not the step's."""
     monkeypatch.setattr("fracfem.solvers.rough.MOST_DEAR_DRIFT", -1)
     problem, exact = rod.column(0.9, inlet=[(0, 1)], drift=1, diffusion=0.1)
-    measured(problem, Automatic(1, 1e-7), exact, rod.places).check(1e-7)
+    outcome = measured(problem, Automatic(1, 1e-7), exact, rod.places)
+    outcome.check(1e-7)
+    assert outcome.run.rejected < 3
 
 
 def test_pure_advection_stays_stable(rod):
