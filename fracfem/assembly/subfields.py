@@ -40,6 +40,8 @@ class Subfields:
 
     def highest(self, *arrays: np.ndarray) -> np.ndarray:
         """Return the greatest value, by array and subfield. NaN counts as infinity."""
+        if self.count == 1:
+            return self._over_ranks(list(map(_highest, arrays)))[:, None]
         return self._over_ranks([[_highest(a[dofs]) for dofs in self.dofs] for a in arrays])
 
     def extremes(self, array: np.ndarray) -> np.ndarray:
@@ -47,7 +49,7 @@ class Subfields:
         parts = [array[dofs] for dofs in self.dofs]
         return self._over_ranks([list(map(_highest, parts)), list(map(_minus_lowest, parts))])
 
-    def _over_ranks(self, maxima: list[list[float]]) -> np.ndarray:
+    def _over_ranks(self, maxima: list[list[float]] | list[float]) -> np.ndarray:
         table = np.array(maxima, dtype=float)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, table, MPI.MAX)

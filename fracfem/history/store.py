@@ -150,7 +150,9 @@ class History:
         parts = [bank.emission(kernel, self.base, steps) for bank in self._banks_of(rule)]
         for name in self._anchors:
             parts.append(rule.anchor_weights(name, kernel, steps) * (reading.anchor == name))
-        parts += [rule.starting_weights(kernel, steps), rule.weights(kernel, steps, self.base + 1)]
+        if rule.coupled:
+            parts.append(rule.starting_weights(kernel, steps))
+        parts.append(rule.weights(kernel, steps, self.base + 1))
         return np.concatenate(parts, axis=2)
 
     def _banks_of(self, rule: Rule) -> Sequence[Bank]:

@@ -37,8 +37,11 @@ class PieceBank:
     gather: Gather
     sharper: Gather | None = None
     mute: bool = False
-    # For the last base: by kernel, all the poles and the weights that they give to the modes.
-    _readings: dict[tuple[int, Kernel], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    # For the last layouts: by kernel, all the poles and the weights that they give to the modes.
+    _readings: dict[tuple[Layout, Kernel], tuple[np.ndarray, np.ndarray]] = field(
+        default_factory=dict
+    )
+    _layouts: dict[int, Layout] = field(default_factory=dict)
 
     @cached_property
     def heard(self) -> "PieceBank":
@@ -49,8 +52,10 @@ class PieceBank:
         return len(self.lattice.poles(self.layout(base))) if base else 0
 
     def layout(self, base: int) -> Layout:
-        time = self._time(base)
-        return self.lattice.layout(time, self.pieces.timeline.times[base + self.window] - time)
+        if base not in self._layouts:
+            time, times = self._time(base), self.pieces.timeline.times
+            self._layouts[base] = self.lattice.layout(time, times[base + self.window] - time)
+        return self._layouts[base]
 
     def transition(self, base: int, later: int) -> tuple[np.ndarray, np.ndarray]:
         def find() -> tuple[np.ndarray, np.ndarray]:
@@ -96,13 +101,14 @@ class PieceBank:
 
     def _reading(self, kernel: Kernel, base: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the poles of the kernel, and by order and pole the weights of the modes."""
-        if (base, kernel) not in self._readings:
+        layout = self.layout(base)
+        if (layout, kernel) not in self._readings:
             if len(self._readings) > len(kernel.orders) + 8:
                 self._readings.clear()
-            orders, layout = np.array(kernel.orders), self.layout(base)
+            orders = np.array(kernel.orders)
             served = (orders > 1) == self.rates
             lowered = np.where(served, orders - self.rates, 1.0)  # order 1 has no weights
             poles, weights = self.lattice.quadrature(lowered, layout, self.pieces.timeline.end)
             stored = self.lattice.gather(layout, np.eye(len(poles)))
-            self._readings[base, kernel] = poles + self.tempering, weights[..., None] * stored
-        return self._readings[base, kernel]
+            self._readings[layout, kernel] = poles + self.tempering, weights[..., None] * stored
+        return self._readings[layout, kernel]

@@ -5,6 +5,7 @@ On a step, x runs from 0 to 1. Increments are counted back from the newest, whic
 
 import math
 from collections.abc import Callable, Hashable
+from enum import IntEnum
 from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -28,6 +29,12 @@ RUNG, ON_RUNG = 2 ** (1 / 8), 1e-12
 # The power of a ratio of ages by which the further degree counts: 0 suits a smooth u, and 0.8 one
 # that is singular at the last break.
 DISTRUST = 0.3
+
+
+class Kind(IntEnum):
+    """The scheme's own polynomials, those of one degree more, or those of `CALM_DEGREE` at most."""
+
+    OWN, SHARPER, CALMER = range(3)
 
 
 class Stencil(NamedTuple):
@@ -85,8 +92,7 @@ def _products(places: list[float]) -> np.ndarray:
 class Pieces:
     """Holds the degree and the polynomials of every step so far, and of the one being tried.
 
-    `own` has the polynomials of the scheme, `sharper` those of one degree more, and `calmer` those
-    of at most `CALM_DEGREE`.
+    `polynomials` goes by step, power, `Kind` and the age of an increment.
     """
 
     def __init__(self, timeline: Timeline, *, waves: bool = False) -> None:
@@ -94,7 +100,7 @@ class Pieces:
         room = len(timeline.times)
         self.degrees, self.depths = np.zeros((2, room), int)
         self.sizes = np.zeros(room)
-        self.own, self.sharper, self.calmer = np.zeros((3, room, WIDTH, WIDTH))
+        self.polynomials = np.zeros((room, WIDTH, len(Kind), WIDTH))
         # The time of the last break, once two steps have followed it.
         self._origin = 0.0
         self._shared: dict[Hashable, Any] = {}
@@ -109,7 +115,7 @@ class Pieces:
     def propose(self, step: int, time: float, degree: int, depth: int) -> Stencil:
         """Set a step's end and degree. u is smooth over `depth` steps, this one included."""
         if step == len(self.sizes):
-            for name in ("degrees", "depths", "sizes", "own", "sharper", "calmer"):
+            for name in ("degrees", "depths", "sizes", "polynomials"):
                 kept = getattr(self, name)
                 setattr(self, name, np.concatenate([kept, np.zeros_like(kept)]))
         self.timeline.propose(step, time)
@@ -120,10 +126,10 @@ class Pieces:
         self.sizes[step], self.degrees[step], self.depths[step] = size, degree, depth
         earlier = self.sizes[step - depth + 1 : step].tolist()
         stencil = stencil_of(tuple([_on_rung(each / size) for each in reversed(earlier)]))
-        self.own[step] = stencil.polynomials[degree]
-        self.calmer[step] = stencil.polynomials[min(degree, CALM_DEGREE)]
-        further = stencil.polynomials[min(degree + 1, depth)] - self.own[step]
-        self.sharper[step] = self.own[step] + self._trust(step) * further
+        own, further = stencil.polynomials[degree], stencil.polynomials[min(degree + 1, depth)]
+        kinds = self.polynomials[step].swapaxes(0, 1)
+        kinds[Kind.OWN], kinds[Kind.CALMER] = own, stencil.polynomials[min(degree, CALM_DEGREE)]
+        kinds[Kind.SHARPER] = own + self._trust(step) * (further - own)
         self._shared.clear()
         return stencil
 
@@ -144,4 +150,4 @@ class Pieces:
 
     def slopes(self, steps: slice | int) -> np.ndarray:
         """Return the weights of the increments in the rate at the end of each of these steps."""
-        return POWERS @ self.own[steps] / self.sizes[steps, None]
+        return POWERS @ self.polynomials[steps, :, Kind.OWN] / self.sizes[steps, None]

@@ -7,7 +7,6 @@ At whole orders these are the backward differentiation formulas for unequal step
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 
@@ -16,10 +15,8 @@ from fracfem.schemes.grids import Timeline
 from fracfem.schemes.kernels import Kernel
 from fracfem.schemes.polynomial.bank import PieceBank
 from fracfem.schemes.polynomial.moments import kernel_moments
-from fracfem.schemes.polynomial.pieces import POWERS, TOP_DEGREE, WIDTH, Pieces
+from fracfem.schemes.polynomial.pieces import POWERS, TOP_DEGREE, WIDTH, Kind, Pieces
 from fracfem.schemes.rules import Anchor, Bank, Rule, Scheme
-
-type Kind = Literal["own", "sharper", "calmer"]
 
 
 @dataclass(frozen=True)
@@ -44,15 +41,15 @@ class PolynomialRule(Rule):
 
     name = Polynomials.name
 
-    def __init__(self, pieces: Pieces, kind: Kind = "own", *, estimates: bool = False) -> None:
+    def __init__(self, pieces: Pieces, kind: Kind = Kind.OWN, *, estimates: bool = False) -> None:
         """With `estimates`, its histories serve the sharper rule too."""
         super().__init__(pieces.timeline)
-        self.pieces, self._kind, self._is_sharper = pieces, kind, kind == "sharper"
+        self.pieces, self._kind, self._is_sharper = pieces, kind, kind == Kind.SHARPER
         self._estimates = estimates
 
     def sharpened(self) -> "PolynomialRule":
         """Return the rule of one degree more, which reads the same histories."""
-        return PolynomialRule(self.pieces, "sharper")
+        return PolynomialRule(self.pieces, Kind.SHARPER)
 
     def for_errors(self) -> "PolynomialRule":
         """Return the rule that carries this one's error along.
@@ -60,7 +57,7 @@ class PolynomialRule(Rule):
         A faint ripple that the scheme keeps alive would, by the same formula, drive its own error
         in resonance, to thirty times its size. A wave's steps are limited so that it has none.
         """
-        return self if self.pieces.waves else PolynomialRule(self.pieces, "calmer")
+        return self if self.pieces.waves else PolynomialRule(self.pieces, Kind.CALMER)
 
     def share_of_tolerance(self, step: int) -> float:
         # In a wave, an error in u is one in its rate, which lasts to the end.
@@ -68,13 +65,22 @@ class PolynomialRule(Rule):
 
     def weights(self, kernel: Kernel, steps: np.ndarray, first: int) -> np.ndarray:
         (step,) = steps.tolist()  # the steps after it are not known
-        key = ("weights", kernel, step, first, self._kind)
-        return self.pieces.shared(key, lambda: self._weights(kernel, step, first))
+        if _parted(kernel)[1]:
+            key = ("weights", kernel, step, first, self._kind)
+            return self.pieces.shared(key, lambda: self._with_rates(kernel, step, first))
 
-    def _weights(self, kernel: Kernel, step: int, first: int) -> np.ndarray:
+        def of_all_kinds() -> np.ndarray:
+            moments = self._moments_of(kernel, step, first)
+            return _through(moments, self.pieces.polynomials[first : step + 1])
+
+        return self.pieces.shared(("weights", kernel, step, first), of_all_kinds)[
+            self._kind, :, None
+        ]
+
+    def _with_rates(self, kernel: Kernel, step: int, first: int) -> np.ndarray:
+        """Return the weights of a kernel that has orders above 1."""
         plain, of_rates = _parted(kernel)
-        if not of_rates:
-            return self.gathered(self._moments_of(kernel, step, first), first)[:, None]
+        assert of_rates is not None
         weights = np.zeros((len(kernel.orders), step - first + 1))
         if plain:
             moments = self._moments_of(plain, step, first)
@@ -89,14 +95,15 @@ class PolynomialRule(Rule):
         With `rates`, the moments are taken of the polynomials through the rates.
         """
         steps = slice(first, first + moments.shape[1])
-        own, sizes = self.pieces.own[steps], self.pieces.sizes[steps, None]
-        polynomials = getattr(self.pieces, self._kind)[steps]
+        kinds, sizes = self.pieces.polynomials[steps], self.pieces.sizes[steps, None]
+        of_increments = _through(moments, kinds)
         if not rates:
-            return _through(moments, polynomials)
-        weights = _through_rates(moments, polynomials, self.pieces.slopes(steps))
+            return of_increments[self._kind]
+        weights = _through_rates(of_increments[self._kind], self.pieces.slopes(steps))
         if self._is_sharper:
             # What sharpens the rates is an error, which like all errors takes the own formula.
-            weights += _through_rates(moments, own, POWERS @ (polynomials - own) / sizes)
+            sharpening = POWERS @ (kinds[:, :, Kind.SHARPER] - kinds[:, :, Kind.OWN]) / sizes
+            weights += _through_rates(of_increments[Kind.OWN], sharpening)
         return weights
 
     def anchor_weights(self, anchor: Anchor, kernel: Kernel, steps: np.ndarray) -> np.ndarray:
@@ -154,14 +161,17 @@ def _parted(kernel: Kernel) -> tuple[Kernel | None, Kernel | None]:
 
 
 def _through(moments: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
-    """Return the weights of the increments through which the polynomials go."""
-    return _spread((moments.swapaxes(0, 1) @ polynomials).swapaxes(0, 1))
+    """Return by kind and order the weights of the increments through which the polynomials go."""
+    orders, steps = moments.shape[:2]
+    by_step = moments.swapaxes(0, 1) @ polynomials.reshape(steps, WIDTH, -1)
+    by_age = by_step.reshape(steps, -1, WIDTH).swapaxes(0, 1)
+    return _spread(by_age).reshape(orders, -1, steps).swapaxes(0, 1)
 
 
-def _through_rates(moments: np.ndarray, polynomials: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Return the weights of the increments of u, for polynomials through rates with `slopes`."""
-    of_rates = _through(moments, polynomials)
-    of_rates[:, :-1] -= of_rates[:, 1:].copy()
+def _through_rates(weights: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Turn weights of the increments of rates, which have these `slopes`, into weights of u's."""
+    of_rates = weights.copy()
+    of_rates[:, :-1] -= weights[:, 1:]
     return _spread(of_rates[:, :, None] * slopes)
 
 
