@@ -19,6 +19,8 @@ LOOPBACK = next((name for _, name in socket.if_nameindex() if name.startswith("l
 MPI_SETTINGS = {
     # MPICH: a waiting rank gives up its core, since the tests have more ranks than cores.
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    # Open MPI: the same, since other tests share the cores. Without it a message may take 8 ms.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
     # Open MPI: more ranks than cores, each free to move, and as root in a container.
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
