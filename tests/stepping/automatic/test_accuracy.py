@@ -1,5 +1,7 @@
 """Automatic steps against exact solutions: the error, its estimate and the work."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -216,6 +218,19 @@ def test_a_matrix_that_was_made_for_the_estimate_solves_no_step(rod, monkeypatch
     outcome = measured(problem, Automatic(1, 1e-7), exact, rod.places)
     outcome.check(1e-7)
     assert outcome.run.rejected < 3
+
+
+def test_a_drift_towards_a_wall_is_not_taken_for_growth(rod):
+    rod.u.x.array[:] = 1
+    F = (Caputo(rod.u, 0.8) * rod.v - 3 * rod.u * rod.v.dx(0)) * ufl.dx + rod.stiffness()
+
+    def transform(s):
+        return np.linalg.solve(s**0.8 * rod.M + rod.K - 3 * rod.B.T, s**-0.2 * rod.M.sum(axis=1))
+
+    problem = fracfem.Problem(F, rod.u)
+    outcome = measured(problem, Automatic(1, times=[0.1]), partial(inverted, transform), rod.places)
+    outcome.check(1e-4)
+    assert outcome.run.rejected == 0  # growth would have had the first step taken again
 
 
 def test_pure_advection_stays_stable(rod):

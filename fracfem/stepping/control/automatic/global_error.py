@@ -68,12 +68,10 @@ class GlobalError:
         smooth = self._rule.pieces.depths[step] > 2
         straight = self._change * (sizes[step] / sizes[step - 1] if smooth else 0.0)
         try:
-            sizes_found = self._settle(step, increment, straight, boost, slight)
-            if sizes_found is None:
+            errors, bends, stalls = self._settle(step, increment, straight, boost, slight)
+            if stalls:
                 equation.newton.renew_at(increment)
-                sizes_found = self._settle(step, increment, straight, boost, slight, patient=True)
-            assert sizes_found is not None
-            errors, bends = sizes_found
+                errors, bends, _ = self._settle(step, increment, straight, boost, slight)
         finally:
             system.state.set(1.0, previous)
             system.assembled[:] = assembled
@@ -94,13 +92,11 @@ class GlobalError:
         straight: np.ndarray,
         boost: float,
         slight: list[float],
-        *,
-        patient: bool = False,
-    ) -> tuple[list[float], list[float]] | None:
+    ) -> tuple[list[float], list[float], bool]:
         """Correct the error's change from its `straight` guess, and return what `find` does.
 
-        Unless `patient`, give up if the corrections stall, as they do with an old Jacobian in which
-        the lead and a growing reaction nearly cancel.
+        Tell also whether the corrections have stalled, as they do with an old Jacobian in which the
+        lead and a growing reaction nearly cancel.
         """
         equation, change = self._equation, straight.copy()
         settled = SETTLED * min(WAVE_TURNS * self._rule.share_of_tolerance(step), 1.0)
@@ -115,10 +111,10 @@ class GlobalError:
             if is_exact or not any(last > settled * whole for last, whole in pairs):
                 break
             share = max(last / (whole + TINY) for last, whole in pairs)
-            if share > STALLED * before and not patient:
-                return None
+            if share > max(STALLED * before, SETTLED):
+                return errors, bends, True
             before = share
-        return errors, bends
+        return errors, bends, False
 
     def accept(self) -> None:
         """Add the error that was found last to the histories."""

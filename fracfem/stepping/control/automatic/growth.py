@@ -21,8 +21,8 @@ MOST_FOLDINGS = math.log(60)
 CANCELLED, ROUNDING = 0.1, 1e-14
 # A spread that grows faster than this power of the time may be growing exponentially.
 BRISK = 1.1
-# A rate may be a false alarm, as at an inlet. So it counts for at most so many powers of e, and
-# tightens a linear problem by at most the second figure.
+# A rate may be a false alarm, as in a small patch. So it counts for at most so many powers of e,
+# and tightens a linear problem by at most the second figure.
 MOST_AHEAD, MOST_MARGIN = 30.0, 16.0
 # Growth that has been seen tightens it by the square of its powers of e, over this.
 HARMLESS = 4.0
@@ -77,7 +77,11 @@ class Growth:
 
 
 def _rate(equation: Equation) -> float:
-    """Return the fastest rate at which an even change of a subfield grows, in the solved step."""
+    """Return a bound on the rate at which a change of a subfield grows, in the solved step.
+
+    The sums of the rows bound its greatest value, and those of the columns its amount. The less of
+    the two serves, since a drift towards a wall piles up values and makes none.
+    """
     system, pattern = equation.system, equation.system.pattern
     whole, inertia = np.zeros((2, len(pattern.rows)))
     with equation.timers.assembly:
@@ -86,11 +90,12 @@ def _rate(equation: Equation) -> float:
         system.jacobian(inertia, inertial=True)
     labels = equation.subfields.labels
     own = labels[pattern.rows] == labels[pattern.columns] if equation.subfields.count > 1 else 1.0
-    forces, masses, sizes = (
-        equation.numbering.gather(pattern.row_sums(entries * own))
-        for entries in (inertia - whole, inertia, np.abs(inertia))
-    )
-    telling = (np.abs(masses) > CANCELLED * sizes) & (np.abs(forces) > ROUNDING * sizes)
-    shares = np.divide(forces, masses, out=np.zeros_like(forces), where=telling)
+    gather, forces = equation.numbering.gather, (inertia - whole) * own
+    masses, sizes = (gather(pattern.row_sums(part * own)) for part in (inertia, np.abs(inertia)))
+    sums = pattern.row_sums(forces), np.bincount(pattern.columns, forces, len(masses))
+    shares = np.zeros((2, len(masses)))
+    for share, total in zip(shares, map(gather, sums), strict=True):
+        telling = (np.abs(masses) > CANCELLED * sizes) & (np.abs(total) > ROUNDING * sizes)
+        np.divide(total, masses, out=share, where=telling)
     lead = max(max(field.extremes) for field in equation.derivatives)
-    return lead * float(equation.subfields.highest(np.nan_to_num(shares)).max())
+    return lead * float(equation.subfields.highest(*np.nan_to_num(shares)).min(axis=0).max())
