@@ -292,6 +292,10 @@ class Pattern:
         """Return the sum of each row of the matrix that has these entries."""
         return np.add.reduceat(entries, self.starts[:-1])  # each row has its diagonal at least
 
+    def column_sums(self, entries: np.ndarray) -> np.ndarray:
+        """Return the sum of each column of the matrix that has these entries."""
+        return self.matrix(entries).T @ np.ones(len(self.diagonal))
+
     def matrix(self, entries: np.ndarray) -> csr_array:
         """Return the matrix that has these entries on the pattern."""
         return csr_array((entries, self.columns, self.starts), (len(self.diagonal),) * 2)

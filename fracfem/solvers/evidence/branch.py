@@ -119,7 +119,7 @@ class Branch:
             labels = subfields.labels
             entries = entries * (labels[pattern.rows] == labels[pattern.columns])
         rows = pattern.row_sums(entries)
-        columns = pattern.matrix(entries).T @ np.ones(len(rows))
+        columns = pattern.column_sums(entries)
         return Sums(
             *map(self._algebra.numbering.gather, (entries[pattern.diagonal], rows, columns))
         )

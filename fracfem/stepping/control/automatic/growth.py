@@ -92,7 +92,7 @@ def _rate(equation: Equation) -> float:
     own = labels[pattern.rows] == labels[pattern.columns] if equation.subfields.count > 1 else 1.0
     gather, forces = equation.numbering.gather, (inertia - whole) * own
     masses, sizes = (gather(pattern.row_sums(part * own)) for part in (inertia, np.abs(inertia)))
-    sums = pattern.row_sums(forces), np.bincount(pattern.columns, forces, len(masses))
+    sums = pattern.row_sums(forces), pattern.column_sums(forces)
     shares = np.zeros((2, len(masses)))
     for share, total in zip(shares, map(gather, sums), strict=True):
         telling = (np.abs(masses) > CANCELLED * sizes) & (np.abs(total) > ROUNDING * sizes)
