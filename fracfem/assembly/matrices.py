@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 from fracfem.assembly.block_storage import MatrixBlocks, VectorBlocks
 from fracfem.assembly.compiling import compile_apart
 from fracfem.assembly.nodal import local_length
+from fracfem.assembly.pattern import row_of_entries
 from fracfem.assembly.products import times
 from fracfem.assembly.subfields import Subfields
 from fracfem.forms.blocked.joined import JoinedSpace, MappedSpace
@@ -243,10 +244,6 @@ def assemble_all(operators: Sequence[Sparse | GivenVector]) -> None:
         operator.assemble()
 
 
-def row_of_entries(matrix: csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-
-
 def _pruned(matrix: csr_array, labels: np.ndarray) -> csr_array:
     """Return a matrix without entries that only rounding keeps from 0, as on a structured mesh.
 
@@ -260,47 +257,3 @@ def _pruned(matrix: csr_array, labels: np.ndarray) -> csr_array:
     kept = ~(np.abs(matrix.data) <= noise) | np.isinf(matrix.data)
     starts = np.concatenate([[0], np.cumsum(kept, dtype=np.int32)], dtype=np.int32)[matrix.indptr]
     return csr_array((matrix.data[kept], columns[kept], starts), matrix.shape)
-
-
-class Pattern:
-    """The sparsity pattern that holds the entries of several matrices, and the diagonal."""
-
-    def __init__(self, matrices: Sequence[csr_array], length: int) -> None:
-        places = np.arange(length + 1, dtype=np.int32)
-        union = csr_array((np.ones(length, dtype=bool), places[:-1], places), (length, length))
-        for matrix in matrices:
-            union = union + _like(matrix, np.ones(matrix.nnz, dtype=bool))
-        union.sort_indices()
-        # The matrices that fill the pattern share one array of columns with it.
-        full = [matrix for matrix in matrices if np.array_equal(matrix.indices, union.indices)]
-        self.columns = full[-1].indices if full else union.indices.copy()
-        for matrix in full:
-            matrix.indices = self.columns
-        self.rows, self.starts = row_of_entries(union), union.indptr
-        # Where the diagonal stands among the entries.
-        self.diagonal = np.flatnonzero(self.rows == self.columns)
-        self.places = [self.places_of(matrix) for matrix in matrices]
-
-    def places_of(self, matrix: csr_array) -> np.ndarray | slice:
-        """Return where the entries of a matrix stand among the pattern's."""
-        if matrix.nnz == len(self.rows):
-            return slice(None)
-        numbered = self.matrix(np.arange(1, len(self.rows) + 1, dtype=np.int32))
-        return numbered.multiply(_like(matrix, np.ones(matrix.nnz, dtype=np.int32))).data - 1
-
-    def row_sums(self, entries: np.ndarray) -> np.ndarray:
-        """Return the sum of each row of the matrix that has these entries."""
-        return np.add.reduceat(entries, self.starts[:-1])  # each row has its diagonal at least
-
-    def column_sums(self, entries: np.ndarray) -> np.ndarray:
-        """Return the sum of each column of the matrix that has these entries."""
-        return self.matrix(entries).T @ np.ones(len(self.diagonal))
-
-    def matrix(self, entries: np.ndarray) -> csr_array:
-        """Return the matrix that has these entries on the pattern."""
-        return csr_array((entries, self.columns, self.starts), (len(self.diagonal),) * 2)
-
-
-def _like(matrix: csr_array, data: np.ndarray) -> csr_array:
-    """Return a matrix with the same pattern, and these entries."""
-    return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

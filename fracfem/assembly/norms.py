@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from fracfem.geometry.coordinates import node_coordinates
+from fracfem.geometry.coordinates import cell_nodes, node_coordinates
 
 type Exact = Callable[[np.ndarray, float], np.ndarray]
 # A factor of every integrand, at points (3, ...): a polynomial of at most `WEIGHT_DEGREE`.
@@ -132,7 +132,7 @@ class _Rule:
         axes = np.ascontiguousarray(mesh.geometry.x.T)
         for start in range(0, owned, size):
             cells = slice(start, min(start + size, owned))
-            nodes = axes.take(mesh.geometry.dofmaps[0][cells], axis=1)
+            nodes = axes.take(cell_nodes(mesh)[cells], axis=1)
             weights = spanned(self.tangents(nodes)) * self._weights
             if self._weight:
                 weights = weights * self._weight(nodes @ self.shape.T)

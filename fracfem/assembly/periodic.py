@@ -12,7 +12,7 @@ from fracfem.assembly.nodal import block_components, owned_length
 from fracfem.errors import InputError
 from fracfem.forms.blocked.joined import blocks_of
 from fracfem.frozen import store
-from fracfem.geometry.coordinates import ROUNDING
+from fracfem.geometry.coordinates import ROUNDING, cell_nodes
 
 AXES = "xyz"
 # Nodes match if they are this close, relative to the size of the mesh.
@@ -104,7 +104,7 @@ def join_sides(V: fem.FunctionSpace, axes: Sequence[str], unknowns: np.ndarray) 
 
 
 def _shortest_edge(mesh: Mesh) -> float:
-    corners = mesh.geometry.dofmaps[0][:, : mesh.ufl_cell().num_vertices].T
+    corners = cell_nodes(mesh)[:, : mesh.ufl_cell().num_vertices].T
     x, shortest = mesh.geometry.x, np.inf
     for first, second in combinations(corners, 2):
         shortest = np.linalg.norm(x[first] - x[second], axis=1).min(initial=shortest)

@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 
 from fracfem.errors import InputError
 from fracfem.geometry import reference
+from fracfem.geometry.coordinates import cell_nodes
 
 NEWTON_STEPS, NEWTON_TOLERANCE = 20, 1e-12
 
@@ -51,7 +52,7 @@ def require_nodal(V: FunctionSpace) -> None:
 
 def owned_cells(mesh: Mesh) -> np.ndarray:
     """The geometry nodes of each cell that this rank owns."""
-    return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    return cell_nodes(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
 def shape_table(mesh: Mesh, places: np.ndarray, derivatives: int = 0) -> np.ndarray:
@@ -63,7 +64,7 @@ def shape_table(mesh: Mesh, places: np.ndarray, derivatives: int = 0) -> np.ndar
 
 def pull_back(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Find each point's place in its cell, by Gauss-Newton. It may be a little outside."""
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - points[:, None]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]] - points[:, None]
     places = np.tile(reference.middle(mesh.topology.cell_name()), (len(cells), 1))
     for _ in range(1 if is_affine(mesh) else NEWTON_STEPS):
         mapped = np.einsum("kpn,pnx->pkx", shape_table(mesh, places, 1), nodes)

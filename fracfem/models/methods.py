@@ -15,6 +15,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
+from fracfem.geometry.coordinates import cell_nodes
 from fracfem.models.integrand import Term
 from fracfem.models.symmetry import Symmetry
 
@@ -157,7 +158,7 @@ class FiniteDifference(Lumped):
     def _axes(self) -> list[int]:
         """The axis of the grid along which each axis of the reference cell runs."""
         geometry, dim = self.mesh.geometry, self.mesh.topology.dim
-        corners = geometry.x[geometry.dofmaps[0][:1]]
+        corners = geometry.x[cell_nodes(self.mesh)[:1]]
         sides = np.abs(corners[:, 2 ** np.arange(dim)] - corners[:, :1]).sum(axis=0)
         self.mesh.comm.Allreduce(MPI.IN_PLACE, sides)
         return sides.argmax(axis=1).tolist()

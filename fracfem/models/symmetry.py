@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from fracfem.assembly.norms import vertex_means
 from fracfem.forms.coefficients import FixedFunction
 from fracfem.geometry import reference
+from fracfem.geometry.coordinates import cell_nodes
 from fracfem.models.integrand import Term
 
 
@@ -49,7 +50,7 @@ class Symmetry:
         ends = reference.facet_vertices(mesh.topology.cell_name())
         around = mesh.topology.connectivity(2, 1).array.reshape(-1, len(ends))
         ends = ends[(around[cells] == facets[:, None]).argmax(axis=1)]
-        points = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[:, None], ends]]
+        points = mesh.geometry.x[cell_nodes(mesh)[cells[:, None], ends]]
         edges = points[:, 1] - points[:, 0]
         thirds = np.sign(edges[:, 0]) * np.linalg.norm(edges, axis=1) / 3
         shift = FixedFunction(fem.functionspace(mesh, ("DG", 1)))

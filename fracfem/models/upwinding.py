@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from fracfem.assembly.norms import spanned
 from fracfem.geometry import reference
+from fracfem.geometry.coordinates import cell_nodes
 from fracfem.geometry.sampling import shape_table
 from fracfem.models.integrand import Term
 from fracfem.models.methods import VERTEX_RULE, Galerkin
@@ -38,7 +39,7 @@ class EdgeDiffusion:
         )
         pairs = np.array(basix.topology(mesh.basix_cell())[1])
         starts, ends = np.vstack([pairs, pairs[:, ::-1]]).T
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
+        nodes = mesh.geometry.x[cell_nodes(mesh)[:count]]
         slopes = np.einsum("dpn,cna->dacp", shape_table(mesh, corners, 1)[1:], nodes)[..., starts]
         self._edges = np.einsum("pd,dacp->cpa", corners[ends] - corners[starts], slopes)[..., :dim]
         self._places = self.space.dofmap.list[:count, starts]

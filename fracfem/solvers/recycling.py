@@ -66,7 +66,7 @@ class Recycling:
         """Improve `increment` until it is accepted. False if that does not happen."""
         algebra, subspace = self._algebra, self.begin_step()
         if subspace.size:
-            first = self._first_residual(increment, exact=exact)
+            first = self._first_residual(increment)
             with algebra.timers.solves:
                 increment += subspace.correction(first)
         residual = algebra.residual(increment)
@@ -102,11 +102,11 @@ class Recycling:
         self._subspace.begin_step([part.value * part.field.extremes[0] for part in products])
         return self._subspace
 
-    def _first_residual(self, increment: np.ndarray, *, exact: bool) -> np.ndarray:
+    def _first_residual(self, increment: np.ndarray) -> np.ndarray:
         """Return the residual by which the span makes its guess."""
         algebra, system = self._algebra, self._system
-        # On equal steps with steady boundary values, a step starts where the last was judged.
-        goes_on = exact and system.state.slope == 1 and not algebra.numbering.anywhere(increment)
+        # With steady boundary values, a step starts where the last was judged.
+        goes_on = system.state.slope == 1 and not algebra.numbering.anywhere(increment)
         went_on, system.keeps_forces = system.keeps_forces, goes_on
         if not (goes_on and went_on):
             return algebra.residual(increment)

@@ -8,6 +8,8 @@ from fracfem.solvers.linear.algebra import Algebra
 MOST_DRIFT = 0.25
 # The same for a matrix that costs more than the second number of iterations.
 MOST_DEAR_DRIFT, DEAR = 0.5, 15
+# An iteration that widens a span of earlier corrections costs so many times as much as a bare one.
+WIDENING = 1.8
 
 
 class Renewal:
@@ -70,7 +72,7 @@ class Renewal:
             rate = max(drift / (1 + math.sqrt(1 - drift**2)), 1e-16)
             extra = math.ceil(math.log(max(reduction, 1e-16)) / math.log(rate)) - 1
             solver = self._algebra.solver
-            if self.waste + max(extra, 0) < (solver.update_cost if solver.direct else 1):
+            if self.waste + max(extra, 0) < (solver.update_cost / WIDENING if solver.direct else 1):
                 return
         self._algebra.assemble()
         self.install()

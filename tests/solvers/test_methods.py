@@ -14,8 +14,9 @@ from solvers.grammar.as_large import METHODS, as_large
 
 import fracfem
 from fracfem import Caputo, Dirichlet, Graded, Problem, Uniform
-from fracfem.assembly.matrices import LocalMatrix, Pattern
+from fracfem.assembly.matrices import LocalMatrix
 from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.pattern import Pattern
 from fracfem.solvers.linear.methods import candidates, costs, multigrid, selection
 from fracfem.solvers.linear.methods.costs import Shape
 from fracfem.solvers.linear.methods.packages import ITERATIVE

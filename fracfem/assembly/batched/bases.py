@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fracfem.assembly.batched.program import ZERO, Level, Program, Unsupported, Value
+from fracfem.geometry.coordinates import cell_nodes
 
 RULE_KEYS = {"quadrature_rule", "quadrature_degree", "quadrature_points", "quadrature_weights"}
 # Basix's tables are of order 1 on the reference cell, and are rounded by less than this.
@@ -113,8 +114,8 @@ class Bases:
         element = self._mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
         if not _has_plain_dofs(element):
             raise Unsupported
-        basis = Basis(element, program.array("nodes", geometry.dofmaps[0], np.int32), 3, component)
-        return self._sum(program.array("x", geometry.x), basis, axis)
+        nodes = program.array("nodes", cell_nodes(self._mesh), np.int32)
+        return self._sum(program.array("x", geometry.x), Basis(element, nodes, 3, component), axis)
 
     def _scalar_parts(self, space: fem.FunctionSpace, path: tuple[int, ...]) -> Iterator[Basis]:
         element, block = space.ufl_element(), space.dofmap.bs

@@ -60,8 +60,12 @@ class AffineField(Field):
         self.extremes = extremes or (float(slope), float(slope))
 
     def update(self, increment: np.ndarray) -> None:
-        np.multiply(increment, self.slope, out=self.array)
-        if self.offset is not None:
+        if self.offset is None:
+            np.multiply(increment, self.slope, out=self.array)
+        elif isinstance(self.slope, float) and self.slope == 1:
+            np.add(increment, self.offset, out=self.array)
+        else:
+            np.multiply(increment, self.slope, out=self.array)
             self.array += self.offset
 
     def nodal_slope(self) -> Slope:

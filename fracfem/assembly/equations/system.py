@@ -1,15 +1,16 @@
 """The equations of one step, as a residual and a Jacobian in the step's increment of u."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.sparse import csr_array
 
 from fracfem.assembly.equations.fields import Slope
 from fracfem.assembly.equations.parts import Product
 from fracfem.assembly.equations.pieces import Pieces
-from fracfem.assembly.matrices import Pattern, assemble_all, row_of_entries
+from fracfem.assembly.matrices import assemble_all
+from fracfem.assembly.pattern import Pattern, add_multiple, row_of_entries, with_entries
 from fracfem.assembly.watching import Watch
 
 
@@ -177,16 +178,15 @@ class System:
         """Write the Jacobian into `entries`, or if `inertial` only the time derivatives' part."""
         entries[:] = 0.0
         for part, places in zip(self._matrices, self.pattern.places, strict=True):
-            if inertial and part.field not in self.derivatives:
-                continue
-            csr = part.operator.csr
-            slope = self._slope_of(part, dragged=not inertial)
-            if isinstance(slope, np.ndarray) and slope.ndim:
-                slope = slope[row_of_entries(csr) if part.field.is_amount else csr.indices]
-            elif isinstance(places, slice) and len(entries):
-                daxpy(csr.data, entries, a=slope)  # in place, with no array of that length
-                continue
-            entries[places] += csr.data * slope
+            if not inertial or part.field in self.derivatives:
+                matrix, factor = self._jacobian_of(part, dragged=not inertial)
+                add_multiple(entries, places, matrix.data, factor)
+
+    def inertial_terms(self) -> Iterator[tuple[csr_array, float]]:
+        """Yield the matrices, each with a factor, that add up to the time derivatives' part."""
+        for part in self._matrices:
+            if part.field in self.derivatives:
+                yield self._jacobian_of(part, dragged=False)
 
     def reaction_diagonal(self) -> np.ndarray:
         """Return the Jacobian's diagonal without diffusion and transport. Collective."""
@@ -239,6 +239,14 @@ class System:
             if part.stale:
                 self.revision += 1
                 part.refresh()
+
+    def _jacobian_of(self, part: Product, *, dragged: bool) -> tuple[csr_array, float]:
+        """Return a part's share of the Jacobian, as a matrix on its own pattern and a factor."""
+        csr, slope = part.operator.csr, self._slope_of(part, dragged=dragged)
+        if not (isinstance(slope, np.ndarray) and slope.ndim):
+            return csr, float(slope)
+        slopes = slope[row_of_entries(csr) if part.field.is_amount else csr.indices]
+        return with_entries(csr, csr.data * slopes), 1.0
 
     def _slope_of(self, part: Product, *, dragged: bool = True) -> Slope:
         """Return what a part's columns are multiplied by in the Jacobian."""

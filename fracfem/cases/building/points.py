@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 from fracfem.assembly.norms import spanned
 from fracfem.geometry import reference
-from fracfem.geometry.coordinates import node_coordinates
+from fracfem.geometry.coordinates import cell_nodes, node_coordinates
 from fracfem.geometry.sampling import is_affine, shape_table
 
 # Points evaluated at once: few enough to stay in the cache, and to need no memory to speak of.
@@ -40,7 +40,7 @@ def spread(mesh: Mesh) -> np.ndarray:
 
 def positions(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Coordinates (3, cell, place) of places that the cells share, or that each has for itself."""
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].transpose(2, 0, 1)
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]].transpose(2, 0, 1)
     table = _table(mesh, places, 0)[0]
     if places.ndim == 2:
         # Round-off here would move a vertex off a singularity, or out of the domain.
@@ -51,7 +51,7 @@ def positions(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def volumes(mesh: Mesh, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The ratio of volume to reference volume: (cell, place), or (cell, 1) on straight cells."""
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
     if is_affine(mesh):
         places = corners(mesh, 0)[:1]
     table = _table(mesh, places, 1)[1:]

@@ -11,6 +11,7 @@ from dolfinx import fem
 from fracfem.assembly.matrices import LocalVector
 from fracfem.assembly.norms import spanned
 from fracfem.cases.building.points import chunks, corners, positions, rule, volumes
+from fracfem.geometry.coordinates import cell_nodes
 from fracfem.geometry.sampling import shape_table
 from fracfem.models.integrand import Term
 from fracfem.models.methods import Galerkin
@@ -74,7 +75,7 @@ def by_side(
             hats = basix.create_element(basix.ElementFamily.P, shape, 1).tabulate(0, points)
             hats = hats[0, :, :, 0]
             places = hats @ ends
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][some]]
+            nodes = mesh.geometry.x[cell_nodes(mesh)[some]]
             slopes = shape_table(mesh, places, 1)[1:]
             tangents = np.einsum(
                 "kd,dpn,cna->kacp", ends[1:dim] - ends[0], slopes, nodes - nodes[:, :1]

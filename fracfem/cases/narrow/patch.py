@@ -13,6 +13,7 @@ from fracfem.cases.building.regions import Field, grouped, region_of
 from fracfem.expressions.intervals import Bounds, bounds
 from fracfem.expressions.tree import Node
 from fracfem.geometry import reference
+from fracfem.geometry.coordinates import cell_nodes
 from fracfem.geometry.meshes.raw_mesh import scramble
 from fracfem.geometry.sampling import shape_table
 from fracfem.models.methods import Galerkin
@@ -125,7 +126,7 @@ class Patch:
         cells, places = self.cells[parts.members], parts.in_cells(places)
         if places.ndim == 2 or not self._affine:
             return positions(self.mesh, cells, places)
-        nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]]
+        nodes = self.mesh.geometry.x[cell_nodes(self.mesh)[cells]]
         slopes = shape_table(self.mesh, np.zeros((1, places.shape[-1])), 1)[1:, 0]
         return np.moveaxis(nodes[:, :1] + places @ (slopes @ (nodes - nodes[:, :1])), 2, 0)
 
@@ -140,7 +141,7 @@ class Patch:
     def stretch(self, parts: Parts, places: np.ndarray) -> np.ndarray:
         """Return the ratio of volume to the shape's: (part, place), or (part, 1) if it is even."""
         inner = np.zeros((1, parts.origins.shape[1])) if self._affine else parts.in_cells(places)
-        nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells[parts.members]]]
+        nodes = self.mesh.geometry.x[cell_nodes(self.mesh)[self.cells[parts.members]]]
         table = shape_table(self.mesh, inner.reshape(-1, inner.shape[-1]), 1)[1:]
         table = table.reshape(len(table), -1, inner.shape[-2], table.shape[-1])
         ratios = spanned(

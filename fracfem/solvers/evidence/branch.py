@@ -5,10 +5,14 @@ outweighs it with the opposite sign is called flipped. A second root, as with mo
 than traps, always has such rows, so a root with newly flipped rows is taken only by continuation.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from fracfem.assembly.pattern import row_of_entries, with_entries
+from fracfem.assembly.products import times
 from fracfem.solvers.evidence.poles import Poles
 from fracfem.solvers.linear.algebra import Algebra
 
@@ -51,8 +55,8 @@ class Branch:
         """
         algebra = self._algebra
         with algebra.timers.assembly:
-            whole = self._sums(algebra.entries)
-            inertia = self._sums(algebra.inertia())
+            whole = self._sums([(algebra.matrix(), 1.0)])
+            inertia = self._sums(algebra.system.inertial_terms())
             self._has_inertia = inertia.diagonal != 0
             # A row with no time derivative keeps the sign that it had.
             lasting = np.where(self.signs != 0, self.signs, np.sign(whole.diagonal))
@@ -98,7 +102,7 @@ class Branch:
 
     def even_slopes(self) -> np.ndarray:
         """Return how much each row resists a change that is even over its subfield, or 0."""
-        return np.maximum(self.signs * self._sums(self._algebra.entries).rows, 0.0)
+        return np.maximum(self.signs * self._sums([(self._algebra.matrix(), 1.0)]).rows, 0.0)
 
     def _margins_of(self, slopes: Sums, inertia: Sums) -> np.ndarray:
         """Return the margins by sums in rows like a mass matrix's, and else by the diagonal."""
@@ -112,17 +116,18 @@ class Branch:
         unit = np.abs(np.where(self._has_inertia, inertia.diagonal, diagonal))
         return _finite(self.signs * diagonal / unit)
 
-    def _sums(self, entries: np.ndarray) -> Sums:
-        """Return the sums of the matrix that has these entries on the Jacobian's pattern."""
-        subfields, pattern = self._algebra.subfields, self._algebra.pattern
-        if subfields.count > 1:
-            labels = subfields.labels
-            entries = entries * (labels[pattern.rows] == labels[pattern.columns])
-        rows = pattern.row_sums(entries)
-        columns = pattern.column_sums(entries)
-        return Sums(
-            *map(self._algebra.numbering.gather, (entries[pattern.diagonal], rows, columns))
-        )
+    def _sums(self, terms: Iterable[tuple[csr_array, float]]) -> Sums:
+        """Return the sums of a matrix that is given as several, each with a factor."""
+        subfields, numbering = self._algebra.subfields, self._algebra.numbering
+        labels, ones = subfields.labels, np.ones(numbering.length)
+        sums = np.zeros((len(Sums._fields), numbering.length))
+        for matrix, factor in terms:
+            own = matrix
+            if subfields.count > 1:
+                within = labels[row_of_entries(matrix)] == labels[matrix.indices]
+                own = with_entries(matrix, matrix.data * within)
+            sums += factor * np.array([own.diagonal(), times(own, ones), own.T @ ones])
+        return Sums(*map(numbering.gather, sums))
 
 
 def _finite(margins: np.ndarray) -> np.ndarray:

@@ -6,13 +6,14 @@ stiff Jacobian of an earlier state would excuse anything.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fracfem.assembly.equations.parts import Product
-from fracfem.assembly.matrices import row_of_entries
+from fracfem.assembly.pattern import row_of_entries, with_entries
 from fracfem.solvers.evidence.sizes import Sizes
 from fracfem.solvers.linear.algebra import Algebra
 
@@ -167,9 +168,7 @@ class Judge:
         """
         labels, gather = self._subfields.labels, self._algebra.numbering.gather
         diagonal, ones = matrix.diagonal(), np.ones(matrix.shape[1])
-
-        def having(entries: np.ndarray) -> csr_array:
-            return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+        having = partial(with_entries, matrix)
 
         if self._subfields.count == 1:
             near, sums, coupled = having(np.ones(matrix.nnz)), matrix @ ones, 0 * diagonal

@@ -50,7 +50,7 @@ class Algebra:
         self.solver, self.timers, self.nullspace = solver, timers, nullspace
         self.subfields = Subfields(system.state.function.function_space)
         # The Jacobian as it was last assembled, which may be newer than the solver's.
-        self.entries = np.zeros(len(self.pattern.rows))
+        self.entries = np.zeros(len(self.pattern.columns))
         self._stiffening: np.ndarray | None = None
         self.iterations = 0
         # The increment of the last residual.

@@ -3,11 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fracfem.assembly.matrices import Pattern
 from fracfem.assembly.numbering import Numbering
-
-# Entries are copied so many at a time, which spares an array as large as the matrix.
-CHUNK = 2**16
+from fracfem.assembly.pattern import CHUNK, Pattern
 
 
 class GlobalMatrix:
@@ -19,19 +16,19 @@ class GlobalMatrix:
 
     def __init__(self, pattern: Pattern, numbering: Numbering) -> None:
         sizes = ((numbering.owned, numbering.total),) * 2
-        rows, idle = numbering.rows, numbering.idle
+        rows, idle, lengths = numbering.rows, numbering.idle, np.diff(pattern.starts)
         self._kept: np.ndarray | None = None
         if numbering.comm.size > 1 or numbering.periodic:
-            self.values = np.ones(len(pattern.rows) + len(idle))
+            self.values = np.ones(len(pattern.columns) + len(idle))
             self.mat = PETSc.Mat().create(numbering.comm)
             self.mat.setSizes(sizes, numbering.block)
             self.mat.setType("aij")
             self.mat.setPreallocationCOO(
-                np.concatenate([rows[pattern.rows], idle]),
+                np.concatenate([rows.repeat(lengths), idle]),
                 np.concatenate([rows[pattern.columns], idle]),
             )
             return
-        self._kept = numbering.free[pattern.rows] & numbering.free[pattern.columns]
+        self._kept = numbering.free.repeat(lengths) & numbering.free[pattern.columns]
         self._kept[pattern.diagonal] = True
         starts = np.zeros(len(self._kept) + 1, dtype=PETSc.IntType)
         np.cumsum(self._kept, out=starts[1:])

@@ -12,8 +12,9 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from fracfem.assembly.block_storage import mass_form
-from fracfem.assembly.matrices import LocalMatrix, Pattern
+from fracfem.assembly.matrices import LocalMatrix
 from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.pattern import Pattern
 from fracfem.assembly.subfields import Subfields
 from fracfem.errors import InputError, warn
 from fracfem.solvers.failures import StepFailure

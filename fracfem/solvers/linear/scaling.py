@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse import csr_array
 
-from fracfem.assembly.matrices import Pattern
+from fracfem.assembly.pattern import Pattern
 from fracfem.assembly.subfields import Subfields
 
 # In the fit of the scales, a block on the diagonal counts so many times as much as any other.
@@ -99,8 +99,8 @@ class Scaling:
     def _mirrors(self) -> np.ndarray:
         """For each entry, the place of its transpose counted from 1, or 0 if there is none."""
         pattern = self._pattern
-        places = pattern.matrix(np.arange(1, len(pattern.rows) + 1, dtype=np.int32))
-        ones = pattern.matrix(np.ones(len(pattern.rows), dtype=np.int32))
+        places = pattern.matrix(np.arange(1, len(pattern.columns) + 1, dtype=np.int32))
+        ones = pattern.matrix(np.ones(len(pattern.columns), dtype=np.int32))
         shifted = csr_array(ones + places.T.multiply(ones))
         shifted.sort_indices()
         return shifted.data - 1

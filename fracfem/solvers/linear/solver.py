@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fracfem.assembly.matrices import Pattern
 from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.pattern import Pattern
 from fracfem.assembly.subfields import Subfields
 from fracfem.errors import InputError, RunError
 from fracfem.solvers.failures import LinearFailure, Singular

@@ -7,8 +7,9 @@ import ufl
 from dolfinx import fem
 
 from fracfem.assembly.constraints import Condition, Constraints
-from fracfem.assembly.matrices import LocalMatrix, LocalVector, Pattern
+from fracfem.assembly.matrices import LocalMatrix, LocalVector
 from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.pattern import Pattern
 from fracfem.errors import InputError
 from fracfem.solvers.failures import LinearFailure
 from fracfem.solvers.linear.solver import LinearSolver
@@ -27,7 +28,7 @@ def solver_for(
     """Return a solver that holds this assembled matrix. The caller closes it."""
     pattern = Pattern([matrix.csr], numbering.length)
     solver = LinearSolver(V, numbering, pattern, jacobi_first=jacobi_first)
-    entries = np.zeros(len(pattern.rows))
+    entries = np.zeros(len(pattern.columns))
     entries[pattern.places[0]] = matrix.csr.data
     solver.update(entries)
     return solver

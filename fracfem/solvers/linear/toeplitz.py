@@ -9,7 +9,8 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from fracfem.assembly.equations.fields import State
-from fracfem.assembly.matrices import Pattern, Sparse
+from fracfem.assembly.matrices import Sparse
+from fracfem.assembly.pattern import Pattern
 from fracfem.errors import InputError
 from fracfem.solvers.failures import LinearFailure
 from fracfem.solvers.linear.protocol import Solver

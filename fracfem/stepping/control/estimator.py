@@ -175,7 +175,7 @@ class Estimator:
     def _parts(self, made: Operator) -> tuple[np.ndarray, np.ndarray]:
         """Return the entries of J that belong to space, and those of the time derivatives."""
         equation = self._equation
-        spatial, whole = np.zeros((2, len(equation.system.pattern.rows)))
+        spatial, whole = np.zeros((2, len(equation.system.pattern.columns)))
         for field in equation.derivatives:
             field.move_to(made.time)
         equation.force(self._state, made.time)

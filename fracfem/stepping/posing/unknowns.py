@@ -23,6 +23,7 @@ class Unknowns:
         forms, self._functions = problem._forms, problem._unknowns
         self.F, self.u = forms[0], self._functions[0]
         self.meshes = [self.u.function_space.mesh]
+        self._parallel = self.meshes[0].comm.size > 1
         null = [null_parts(entry, self._functions) for entry in problem.nullspace]
         self.nullspace = [parts[0] for parts in null if parts[0] is not None]
         # Each of several unknowns, with its places in u and its values when the two last agreed.
@@ -47,7 +48,7 @@ class Unknowns:
         for array, dofs, agreed in self._copies:
             if not np.array_equal(array, agreed):
                 self.u.x.array[dofs] = agreed[:] = array
-        if self.meshes[0].comm.size > 1:
+        if self._parallel:
             self.u.x.scatter_forward()
 
     def show(self) -> None:

@@ -63,7 +63,7 @@ def _is_rough(equation: Equation, initial: np.ndarray, end: float) -> bool:
     mismatch = np.zeros_like(initial)
     mismatch[fixed] = equation.boundary_values(0.0) - initial[fixed]
     force = numbering.gather(equation.force(initial, 0.0) - equation.force(0 * initial, 0.0))
-    entries = np.zeros(len(pattern.rows))
+    entries = np.zeros(len(pattern.columns))
     equation.system.assemble_tangents()
     equation.system.jacobian(entries)
     subfields = equation.subfields

@@ -14,8 +14,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from fracfem.assembly.matrices import Pattern
 from fracfem.assembly.numbering import Numbering
+from fracfem.assembly.pattern import Pattern
 from fracfem.solvers.linear.methods.packages import has_package, has_slow_blas
 
 # A call of PETSc from Python, and a collective call of MPI.
@@ -64,7 +64,7 @@ class Shape:
     def of(cls, pattern: Pattern, numbering: Numbering, dim: int) -> "Shape":
         """Measure the matrix with this pattern. Collective."""
         comm = numbering.comm
-        unknowns, entries = max(numbering.total, 1), comm.allreduce(len(pattern.rows))
+        unknowns, entries = max(numbering.total, 1), comm.allreduce(len(pattern.columns))
         if dim < 2:
             return cls(unknowns, entries, entries / unknowns, dim, comm.size)
         width = comm.allreduce(_mean_level(pattern)) / comm.size ** (1 / dim)
@@ -129,7 +129,7 @@ def _mean_level(pattern: Pattern) -> float:
     lengths = np.diff(pattern.starts)
     if not len(lengths):
         return 0.0
-    graph = pattern.matrix(np.ones(len(pattern.rows)))
+    graph = pattern.matrix(np.ones(len(pattern.columns)))
     # A row that holds very many unknowns, as a global constraint does, is no part of a cut.
     hubs = lengths > max(20 * np.median(lengths), math.sqrt(len(lengths)))
     if hubs.any():

@@ -83,7 +83,7 @@ def _rate(equation: Equation) -> float:
     the two serves, since a drift towards a wall piles up values and makes none.
     """
     system, pattern = equation.system, equation.system.pattern
-    whole, inertia = np.zeros((2, len(pattern.rows)))
+    whole, inertia = np.zeros((2, len(pattern.columns)))
     with equation.timers.assembly:
         system.assemble_tangents()
         system.jacobian(whole)

@@ -42,7 +42,7 @@ def first_limit(equation: Equation, order: float, time: float) -> float:
     if order <= min(STABLE_UP_TO.values()):
         return math.inf
     system, pattern, state = equation.system, equation.system.pattern, equation.u.copy()
-    stiffness, inertia = np.zeros((2, len(pattern.rows)))
+    stiffness, inertia = np.zeros((2, len(pattern.columns)))
     equation.force(state, time)
     system.assemble_tangents()
     system.jacobian(stiffness)
