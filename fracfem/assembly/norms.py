@@ -100,6 +100,7 @@ class NodalError:
     def __init__(self, space: fem.FunctionSpace, exact: Exact) -> None:
         owned = space.dofmap.index_map.size_local
         self._points = np.ascontiguousarray(node_coordinates(space)[:owned].T)
+        self._points.flags.writeable = False  # so that `exact` may keep what it found there
         self._exact, self._owned, self._block = exact, owned, space.dofmap.index_map_bs
 
     def __call__(self, array: np.ndarray, t: float) -> float:

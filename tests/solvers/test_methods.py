@@ -10,6 +10,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problems import Body, history_of
+from scipy.sparse import csr_array
+from scipy.spatial import Delaunay
 from solvers.grammar.as_large import METHODS, as_large
 
 import fracfem
@@ -57,6 +59,19 @@ def test_the_width_of_a_strip_is_found_from_its_graph():
     shape = Shape.of(Pattern([mass.csr], numbering.length), numbering, 2)
     numbering.close()
     assert shape.width == pytest.approx(10, rel=0.05)
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_metis_orders_a_plane_mesh_only_if_it_is_no_lattice(packages, scattered):
+    points = np.mgrid[:300, :300].reshape(2, -1).T.astype(float)
+    if scattered:
+        points = np.random.default_rng(0).random(points.shape)
+    cells = Delaunay(points @ [[1, 0.1], [0, 1]]).simplices
+    pairs = cells.repeat(3, axis=1).ravel(), np.tile(cells, 3).ravel()
+    graph = csr_array((np.ones(len(pairs[0])), pairs))
+    numbering = SimpleNamespace(comm=MPI.COMM_SELF, total=len(points))
+    shape = Shape.of(Pattern([graph], len(points)), numbering, 2)
+    assert costs.uses_metis(shape) == scattered
 
 
 def test_a_rod_is_factorised_and_a_cube_of_as_many_unknowns_is_not(packages):

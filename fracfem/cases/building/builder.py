@@ -24,6 +24,7 @@ from fracfem.cases.experiment.stabilising import algebraic, streamline
 from fracfem.cases.experiment.walls import check_walls
 from fracfem.cases.terms import TERMS
 from fracfem.errors import InputError
+from fracfem.expressions.following import Following
 from fracfem.expressions.gradients import gradient
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.probes import Probes
@@ -112,7 +113,7 @@ def build(case: Case, comm: MPI.Comm = MPI.COMM_WORLD, domain: Domain | None = N
             plain=case.solver.plain,
             petsc_options=case.solver.petsc or None,
         ),
-        exact=exact.tree.at if exact else None,
+        exact=Following(exact.tree) if exact else None,
         exact_gradient=partial(gradient, exact.tree) if exact else None,
         expected_orders={"time": setting.stepping.expected_order(), "space": in_space},
         watch=_both(

@@ -135,7 +135,7 @@ def _accuracy(table: Table) -> float | None:
         raise table.error(
             manual[0],
             "does not go with `time.accuracy`, which chooses the steps and their order. Leave out "
-            "one of the two. An empty value removes a key, as in `time.accuracy=`.",
+            f"one of the two. An empty value removes a key, as in `time.{manual[0]}=`.",
         )
     if manual:
         return None

@@ -29,6 +29,8 @@ JACOBI_ITERATIONS, HYPRE_ITERATIONS, GAMG_ITERATIONS = 40, 7, 14
 BLIS_PENALTY = 7
 # A factorisation that costs less than this, about a hundredth of a second, needs no rival.
 TRIFLING = 1e7
+# On a lattice at least this share of the rows are the longest. On other meshes very few are.
+LATTICE_SHARE = 0.2
 
 
 class Cost(NamedTuple):
@@ -59,6 +61,7 @@ class Shape:
     dim: int
     ranks: int
     slow_blas: bool = False
+    lattice: bool = False
 
     @classmethod
     def of(cls, pattern: Pattern, numbering: Numbering, dim: int) -> "Shape":
@@ -71,7 +74,10 @@ class Shape:
         shape = cls(unknowns, entries, width, dim, comm.size)
         if is_trifling(shape):  # which spares a search of the loaded libraries
             return shape
-        return replace(shape, slow_blas=comm.allreduce(has_slow_blas(), MPI.LOR))
+        lengths = np.diff(pattern.starts)
+        longest = np.count_nonzero(lengths == comm.allreduce(int(lengths.max(initial=0)), MPI.MAX))
+        lattice = comm.allreduce(int(longest)) >= LATTICE_SHARE * unknowns
+        return replace(shape, slow_blas=comm.allreduce(has_slow_blas(), MPI.LOR), lattice=lattice)
 
     @property
     def product(self) -> float:
@@ -120,8 +126,13 @@ def is_trifling(shape: Shape) -> bool:
 
 
 def uses_metis(shape: Shape) -> bool:
-    """Tell whether METIS's ordering repays its cost. On unstructured meshes it halves the fill."""
-    return shape.dim > 1 and shape.fill * shape.width > 500 * shape.entries and has_package("metis")
+    """Tell whether METIS's ordering repays its cost.
+
+    On unstructured meshes it halves the fill, but on a plane lattice PETSc's own does as well.
+    """
+    if shape.dim < 2 or (shape.dim == 2 and shape.lattice):
+        return False
+    return shape.fill * shape.width > 500 * shape.entries and has_package("metis")
 
 
 def _mean_level(pattern: Pattern) -> float:
