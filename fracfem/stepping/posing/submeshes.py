@@ -15,7 +15,6 @@ from ufl.core.expr import Expr
 from fracfem.errors import InputError, warn
 from fracfem.forms.operators import Derivative
 from fracfem.forms.traversal import fold, nodes, rebuilt
-from fracfem.geometry.coordinates import cell_nodes
 
 MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 SLOPES = (kinds.Grad, kinds.Div, kinds.NablaGrad, kinds.NablaDiv, kinds.Curl)
@@ -112,8 +111,8 @@ class Reach:
         if not self._lower:
             return False
         own, beside, found = self._mesh.geometry, self._domain.geometry, self._cells >= 0
-        right = own.x[cell_nodes(self._mesh)[self._cells[found]]]
-        taken = beside.x[cell_nodes(self._domain)[self._entities[..., 0][found], : right.shape[1]]]
+        right = own.x[own.dofmaps[0][self._cells[found]]]
+        taken = beside.x[beside.dofmaps[0][self._entities[..., 0][found], : right.shape[1]]]
         right, taken = right - right[:, :1], taken - taken[:, :1]
         gaps = np.abs(taken - right).max(axis=(1, 2))
         return self._anywhere(gaps > SAME_SHAPE * np.abs(right).max(axis=(1, 2)))
