@@ -224,6 +224,6 @@ class Judge:
         """
         labels = self._subfields.labels
         own = labels[row_of_entries(matrix)] == labels[matrix.indices]
-        near = csr_array((own * 1.0, matrix.indices, matrix.indptr), matrix.shape)
+        near = with_entries(matrix, own * 1.0)
         means = (near @ sums.T).T / np.maximum(near.sum(axis=1), 1.0)
         return np.maximum(sums, means * (labels != np.arange(len(sums))[:, None]))
